@@ -39,7 +39,7 @@ def run(case, limit, without):
 if __name__ == "__main__":
     print("| technique | instances | limit (s) | optimal | within 1% | shifted mean (s) |")
     print("|---|--:|--:|--:|--:|--:|")
-    for name in sys.argv[2:] or techniques.NAMES:
+    for name in sys.argv[2:] or TRIALS:
         families, limit = TRIALS[name]
         cases, sides = bench.find_cases(Path(sys.argv[1]), None, families), []
         for without in ("", name):

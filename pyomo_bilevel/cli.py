@@ -14,10 +14,10 @@ from pyomo_bilevel import solving
 from pyomo_bilevel.errors import BilevelError, FormatError, OptionError, SubsolverError
 from pyomo_bilevel.formats.instance import read_problem
 from pyomo_bilevel.formats.solution import write_solution
-from pyomo_bilevel.options import METHODS, Options
+from pyomo_bilevel.options import METHODS, POLICIES, Options
 from pyomo_bilevel.reporting.progress import summary
 
-_SOLVER_FLAGS = ("time_limit", "threads", "method", "policy", "mip_solver", "seed")
+_SOLVER_FLAGS = ("time_limit", "threads", "method", "policy", "epsilon", "mip_solver", "seed")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -69,7 +69,10 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--time-limit", type=float, default=limit, metavar="S", help="seconds")
         command.add_argument("--threads", type=int, metavar="N", help="default 1")
         command.add_argument("--method", metavar="M", help=", ".join(METHODS))
-        command.add_argument("--policy", metavar="P", help="how the follower breaks ties")
+        command.add_argument("--policy", metavar="P", help=" or ".join(POLICIES))
+        command.add_argument(
+            "--epsilon", type=float, metavar="E", help="distance from a bound that is not attained"
+        )
         command.add_argument(
             "--mip-solver", metavar="NAME", help="a Pyomo solver for every subsolve"
         )

@@ -10,8 +10,10 @@ from typing import Any
 
 from pyomo_bilevel.errors import OptionError, suggestion
 
-METHODS = ("auto", "value_function", "branch_and_cut", "kkt", "strong_duality")
-POLICIES = ("optimistic",)
+CONDITION_METHODS = ("kkt", "strong_duality")
+UNARY_METHODS = ("follower_optimality", "no_good")
+METHODS = ("auto", "value_function", "branch_and_cut", *CONDITION_METHODS, *UNARY_METHODS)
+POLICIES = ("optimistic", "pessimistic")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Options:
     time_limit: float = math.inf
     rel_gap: float = 0.0
     abs_gap: float = 0.0
+    epsilon: float | None = None
     threads: int = 1
     seed: int = 0
     tee: bool = False
@@ -33,11 +36,13 @@ class Options:
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
-        check_policy(self.policy)
+        check_choice("policy", self.policy, POLICIES)
+        if self.epsilon is not None:
+            check_number("epsilon", self.epsilon, numbers.Real, 0, math.inf)
         for name in ("time_limit", "rel_gap", "abs_gap"):
-            _check_number(name, getattr(self, name), numbers.Real, 0, math.inf)
-        _check_number("threads", self.threads, numbers.Integral, 1, 1024)
-        _check_number("seed", self.seed, numbers.Integral, 0, 2**31 - 1)
+            check_number(name, getattr(self, name), numbers.Real, 0, math.inf)
+        check_number("threads", self.threads, numbers.Integral, 1, 1024)
+        check_number("seed", self.seed, numbers.Integral, 0, 2**31 - 1)
         for name in ("tee", "load_solutions", "warmstart"):
             if getattr(self, name) not in (True, False):
                 raise OptionError(f"{name} must be True or False, not {getattr(self, name)!r}")
@@ -76,13 +81,7 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
         raise OptionError(f"{name} {value!r} is not available; {suggestion(str(value), choices)}")
 
 
-def check_policy(policy: object) -> None:
-    if policy == "pessimistic":
-        raise OptionError("policy 'pessimistic' is not available; only 'optimistic' is")
-    check_choice("policy", policy, POLICIES)
-
-
-def _check_number(name: str, value: Any, kind: type, least: float, most: float) -> None:
+def check_number(name: str, value: Any, kind: type, least: float, most: float) -> None:
     typed = isinstance(value, kind) and not isinstance(value, bool)
     if not (typed and least <= float(value) <= most):
         noun = "a whole number" if kind is numbers.Integral else "a number"

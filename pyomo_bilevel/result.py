@@ -48,6 +48,8 @@ class Result:
     counts: dict[str, int]
     point: Floats | None = field(repr=False)
     progress: tuple[Progress, ...] = field(repr=False)
+    epsilon: float | None = None
+    """Set if the bound may not be attained: the objective is within this of it."""
     binding_big_m: tuple[str, ...] = ()
     """The user's unproved big-Ms that the point reaches."""
 

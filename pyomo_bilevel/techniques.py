@@ -16,6 +16,11 @@ NAMES = (
     "projection",
     "reply_pool",
     "heuristics",
+    "worst_first",
+    "rounded_choices",
+    "big_m_by_variable",
+    "many_followers",
+    "vertex_tables",
 )
 
 

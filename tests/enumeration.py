@@ -104,6 +104,63 @@ def optimum(spec):
     return best_of(spec, feasible_points(spec))
 
 
+def tie_range(spec, point, form):
+    """The least and greatest of a linear form over all optimal replies; None without a reply."""
+    low = high = np.dot(form, point)
+    for k in range(len(spec.follower_rows)):
+        changes = (best_replies(spec, k, point) - point) @ np.asarray(form, float)
+        if not len(changes):
+            return None
+        low, high = low + changes.min(), high + changes.max()
+    return low, high
+
+
+def pessimistic_value(spec, point, free=()):
+    """What the leader can be sure of with its part of `point`, if it may still set `free`."""
+    base = np.array(point, float)
+    base[list(free)] = 0
+    ends = tie_range(spec, base, spec.cost)
+    if ends is None:
+        return None
+    rows = []
+    for a, low, high in spec.leader_rows:
+        least, most = np.subtract(tie_range(spec, base, a), np.dot(a, base))
+        rows.append((a, low - least, high - most))
+    best = best_of(spec, corners(spec, rows, list(free), base))
+    return None if best is None else best - np.dot(spec.cost, base) + ends[int(spec.sense > 0)]
+
+
+def optimistic_value(spec, point):
+    """The best that the leader can hope for with its part of `point`."""
+    point, theirs = (
+        np.array(point, float),
+        [j for j in range(spec.size) if spec.owner[j] is not None],
+    )
+    rows = list(spec.all_rows)
+    for k, cost in enumerate(spec.follower_costs):
+        replies = best_replies(spec, k, point)
+        if not len(replies):
+            return None
+        best = follower_values(spec, k, replies).min()
+        rows.append((spec.follower_sense * np.asarray(cost, float), -np.inf, best))
+    return best_of(spec, corners(spec, rows, theirs, point))
+
+
+def optimum_by_choice(spec, policy):
+    """The leader's continuous variables are in no follower's rows; an optimist has no rows."""
+    leader = [j for j in range(spec.size) if spec.owner[j] is None]
+    real = [j for j in leader if not spec.integer[j]]
+    choices = corners(spec, [], [j for j in leader if spec.integer[j]], np.zeros(spec.size))
+    if policy == "pessimistic":
+        values = [pessimistic_value(spec, choice, real) for choice in choices]
+    else:
+        assert not real and not spec.leader_rows
+        ranges = (tie_range(spec, choice, spec.cost) for choice in choices)
+        values = [ends[int(spec.sense < 0)] for ends in ranges if ends]
+    values = [spec.sense * value for value in values if value is not None]
+    return spec.sense * min(values) if values else None
+
+
 def is_feasible(spec, point, tolerance=1e-5):
     point = np.asarray(point, float)
     inside = all(

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from tests.enumeration import Spec, optimum
+from tests.enumeration import Spec, optimum, optimum_by_choice
 
 INF = np.inf
 
@@ -237,6 +237,78 @@ CONVEX_KINDS = {
     "linear_whole_leader": lambda seed: linear(seed, whole_leader=True, coupling=seed % 2),
     "unimodular": unimodular,
 }
+
+
+def indifferent(spec, seed, share=0.5):
+    """The followers' costs become -1, 0 or 1, and many are 0."""
+    rng = np.random.default_rng(seed + 2000)
+    spec.follower_costs = [
+        np.sign(c) * (rng.random(spec.size) > share) for c in spec.follower_costs
+    ]
+    return spec
+
+
+def coupled(spec, seed, count=2):
+    """With coupling rows that most points meet."""
+    rng = np.random.default_rng(seed + 3000)
+    for a in rng.integers(-1, 5, (count, spec.size)):
+        ends = np.sort([a * spec.lower, a * spec.upper], axis=0).sum(axis=1)
+        spec.leader_rows = [*spec.leader_rows, (a, -INF, round(ends @ [0.35, 0.65]))]
+    return spec
+
+
+def scenarios(seed, count=14, real=0, coupling=0):
+    """Many followers with two variables each; in each, the last `real` are continuous."""
+    rng, size = np.random.default_rng(seed), 2 + 2 * count
+    rows, costs = [], []
+    for k in range(count):
+        seen = np.eye(size)[[0, 1, 2 + 2 * k, 3 + 2 * k]]
+        use = rng.integers([-2, -2, 1, 0], [2, 2, 4, 4], (2, 4))
+        rows.append([(a @ seen, -INF, rng.integers(3, 7)) for a in use])
+        costs.append(rng.integers(-2, [0, 1]) @ seen[2:])
+    integer, owner = (
+        [True] * 2 + [real < 2, real < 1] * count,
+        [None] * 2 + sorted([*range(count)] * 2),
+    )
+    joint = [(np.append([1, 1], rng.integers(0, 2, size - 2)), -INF, 1.4 * count)] * coupling
+    return Spec(
+        [0] * size, [2] * size, integer, owner, rng.integers(-5, 6, size), costs, rows, joint
+    )
+
+
+def _tied(kind, count=0, share=0.5):
+    def make(seed):
+        spec = coupled(indifferent(kind(seed), seed, share), seed, count)
+        for cost in spec.follower_costs:
+            cost[-2] = 0
+        return spec
+
+    return make
+
+
+TIED_KINDS = {
+    "tied_integer": _tied(general),
+    "tied_coupled": _tied(general, 2),
+    "tied_incommensurable": _tied(KINDS["incommensurable"], 1),
+    "tied_packing": _tied(packing, 3),
+    "tied_no_cost": _tied(general, 1, share=1),
+    "tied_continuous_leader": _tied(lambda seed: general(seed, loose=1), 2),
+    "tied_two_followers": _tied(lambda seed: general(seed, followers=2), 1),
+    "tied_interdiction": _tied(lambda seed: interdiction(seed, zero_sum=False), share=0.1),
+    "tied_many_rows": _tied(many_rows),
+    "tied_mixed": _tied(lambda seed: general(seed, real=1, digits=seed % 2), 1),
+    "tied_mixed_followers": _tied(lambda seed: general(seed, followers=2, real=2), 1),
+    "tied_linear": _tied(lambda seed: general(seed, real=3, equalities=0.2), 1),
+}
+
+
+@functools.cache
+def tied_case(kind, seed, policy):
+    if kind == "scenarios":
+        spec = scenarios(seed, real=seed % 3, coupling=policy == "pessimistic" and seed % 2)
+        return spec, optimum_by_choice(spec, policy)
+    spec = (TIED_KINDS | KINDS)[kind](seed)
+    return spec, optimum(spec) if policy == "optimistic" else optimum_by_choice(spec, policy)
 
 
 @functools.cache

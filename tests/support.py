@@ -80,6 +80,9 @@ def assert_agrees(spec, expected, row_scale=1.0, cost_scale=1.0, **options):
     assert results.problem.lower_bound == close
     assert results.problem.upper_bound == close
     assert enumeration.is_feasible(spec, values_of(model, spec))
+    if options.get("policy") == "pessimistic":
+        worst = enumeration.tie_range(spec, values_of(model, spec), spec.cost)[int(spec.sense > 0)]
+        assert worst * cost_scale == close
     return results
 
 

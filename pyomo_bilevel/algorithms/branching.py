@@ -12,7 +12,7 @@ import numpy as np
 
 from pyomo_bilevel import tolerances
 from pyomo_bilevel.problem.program import Row
-from pyomo_bilevel.problem.sparse import Floats
+from pyomo_bilevel.problem.sparse import Floats, Mask
 from pyomo_bilevel.reformulation.disjunction import Cut, Form, Literal
 
 _FEW_ESCAPES = 3
@@ -30,12 +30,16 @@ def _is_sturdy(escape: Literal, point: Floats) -> bool:
     )
 
 
-def children(cut: Cut, point: Floats, lower: Floats, upper: Floats) -> list[list[Row]] | None:
-    """None unless every child excludes `point`, whose variables in the escapes are whole."""
-    escapes = [e for e in cut.escapes if e.form.greatest_in(lower, upper) >= e.threshold]
+def children(
+    cut: Cut, point: Floats, lower: Floats, upper: Floats, whole: Mask
+) -> list[list[Row]] | None:
+    """None unless every child excludes `point`. `whole` marks variables that are whole there."""
+    reachable = [e for e in cut.escapes if e.form.greatest_in(lower, upper) >= e.threshold]
+    escapes = [escape for escape in reachable if whole[escape.form.columns].all()]
+    others = [escape for escape in reachable if not whole[escape.form.columns].all()]
     if len(escapes) > _FEW_ESCAPES or not all(_is_sturdy(escape, point) for escape in escapes):
         escapes = _by_variables(escapes, point, lower, upper)
-    cut = Cut(tuple(escapes), cut.otherwise)
+    cut = Cut((*escapes, *others), cut.otherwise)
     return cut.branches() if all(is_firm(literal, point) for literal in cut.literals) else None
 
 

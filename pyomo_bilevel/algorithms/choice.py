@@ -6,30 +6,38 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_bilevel.algorithms.preparation import linearize, replace_followers
+from pyomo_bilevel.algorithms.evaluation import has_many_followers
+from pyomo_bilevel.algorithms.policy import sharpened
+from pyomo_bilevel.algorithms.preparation import check_products, linearize, replace_followers
+from pyomo_bilevel.algorithms.reach import (
+    check_unary,
+    has_endless_linking,
+    replaced_when_open,
+    why_not_by_cuts,
+    why_open,
+)
 from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.errors import ModelError, listing
-from pyomo_bilevel.options import Options
-from pyomo_bilevel.problem.bounds import propagate
+from pyomo_bilevel.options import CONDITION_METHODS, UNARY_METHODS, Options
 from pyomo_bilevel.problem.builder import Builder
 from pyomo_bilevel.problem.follower import FollowerView
 from pyomo_bilevel.problem.hidden_products import recover_products
 from pyomo_bilevel.problem.interdiction import interdiction_of
 from pyomo_bilevel.problem.paths import tighten_paths
 from pyomo_bilevel.problem.presolve import Reduction, presolve
-from pyomo_bilevel.problem.problem import Level, Problem
+from pyomo_bilevel.problem.problem import Problem
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.scaling import scale_problem
 from pyomo_bilevel.reformulation.convexity import FollowerTerms
 from pyomo_bilevel.reformulation.single_level import check_replaceable
 from pyomo_bilevel.techniques import uses
 
-_BY_CONDITIONS = ("kkt", "strong_duality")
-
 
 class Choice(NamedTuple):
     method: str
     reason: str
+    replaced: tuple[int, ...] | None = None
+    """Set if the infimum may not be attained: the followers that get optimality conditions."""
 
 
 def plan(
@@ -41,9 +49,23 @@ def plan(
         if level.duals:
             _check_duals(FollowerTerms(Builder(problem), k))
     problem = scale_problem(problem)
-    if uses("hidden_products"):
+    if options.method in UNARY_METHODS:
+        check_unary(problem, options.method)
+    elif cause := why_open(problem, options.method):
+        replaced = replaced_when_open(problem, options.method, cause)
+        method = "value_function" if len(replaced) < len(problem.followers) else "kkt"
+        width = problem.program.width
+        unchanged = Reduction(problem, np.arange(width), np.zeros(width))
+        return unchanged, Choice(
+            method if options.method == "auto" else options.method, cause, replaced
+        )
+    # Both keep only some of a follower's ties, and the unary cuts take no prices.
+    may_rewrite = options.method not in UNARY_METHODS and not any(
+        f.adverse for f in problem.followers
+    )
+    if may_rewrite and uses("hidden_products"):
         problem = recover_products(problem)
-    if problem.program.products and options.method in ("auto", *_BY_CONDITIONS):
+    if may_rewrite and problem.program.products and options.method in ("auto", *CONDITION_METHODS):
         problem = tighten_paths(problem)
     problem, used = _replace_convex_followers(problem, options.method, subsolver)
     if problem.program.products:
@@ -68,37 +90,18 @@ def _check_duals(follower: FollowerTerms) -> None:
         )
 
 
-def _why_not_by_cuts(problem: Problem, level: Level) -> str | None:
-    """What keeps the engines from being exact for a follower."""
-    program = problem.program
-    real = ~program.integer & (program.lower < program.upper)
-    linking = problem.row_linking_of(level)
-    if real[linking].any():
-        names = listing(problem.names_of(linking[real[linking]]))
-        return f"its constraints depend on the leader's continuous {names}"
-    if level.duals:
-        return "the leader uses its multipliers"
-    real &= problem.moved_by(level)
-    used = level.cost != 0
-    used[program.matrix.take_rows(level.rows).columns] = True
-    for column, factors, _ in program.products:
-        if used[column] and real[list(factors)].sum() > 1:
-            return f"it has the continuous product '{problem.column_names[column]}'"
-    return None
-
-
 def _replace_convex_followers(
     problem: Problem, method: str, subsolver: Subsolver
 ) -> tuple[Problem, set[str]]:
-    obstacles = [_why_not_by_cuts(problem, level) for level in problem.followers]
+    obstacles = [why_not_by_cuts(problem, level) for level in problem.followers]
     # Cuts may never run out of leader choices; the conditions cover them all at once.
-    endless = method == "auto" and _has_endless_linking(problem)
-    if not (method in _BY_CONDITIONS or any(obstacles) or problem.program.products or endless):
+    endless = method == "auto" and has_endless_linking(problem)
+    if not (method in CONDITION_METHODS or any(obstacles) or problem.program.products or endless):
         return problem, set()
     builder, chosen = Builder(problem), []
     for k, obstacle in enumerate(obstacles):
         follower = FollowerTerms(builder, k)
-        if method in _BY_CONDITIONS:
+        if method in CONDITION_METHODS:
             check_replaceable(follower)
             chosen.append(follower)
         elif (
@@ -125,23 +128,10 @@ def _replace_convex_followers(
     return builder.problem(), used
 
 
-def _has_endless_linking(problem: Problem) -> bool:
-    def is_open(box: Program) -> bool:
-        return bool(np.isinf(box.upper - box.lower)[linking].any())
-
-    linking = problem.linking
-    return is_open(problem.program) and is_open(propagate(problem.program) or problem.program)
-
-
 def _check_solver(problem: Problem, options: Options, subsolver: Subsolver) -> None:
-    program, backend = problem.program, subsolver.backend
+    check_products(problem, subsolver)
+    program = problem.program
     products = np.array([product.column for product in program.open_products], dtype=np.intp)
-    if len(products) and not backend.takes_products:
-        raise ModelError(
-            f"the product {listing(problem.names_of(products), 3)} has no exact linear form, and "
-            f"mip_solver '{backend.name}' is not a global nonlinear solver; leave it unset, "
-            "or make one factor a bounded integer and bound the other"
-        )
     if options.method == "branch_and_cut" and (len(products) or program.sos1):
         culprits = products if len(products) else np.array(program.sos1[0])
         raise ModelError(
@@ -151,7 +141,7 @@ def _check_solver(problem: Problem, options: Options, subsolver: Subsolver) -> N
 
 
 def _by_conditions(used: set[str], asked: str) -> Choice:
-    if asked in _BY_CONDITIONS and used == {asked}:
+    if asked in CONDITION_METHODS and used == {asked}:
         return Choice(asked, "it was asked for")
     if asked == "strong_duality":
         return Choice("kkt", "the duality equation has no linear form, so it is taken term by term")
@@ -175,6 +165,10 @@ def _engine(problem: Problem, options: Options) -> Choice:
         return Choice("value_function", "the relaxation is not linear")
     if not len(problem.linking):
         return Choice("value_function", "after presolve nothing links the levels")
+    if has_many_followers(problem):
+        return Choice("branch_and_cut", "there are many followers, so it branches on the leader")
+    if any(level.adverse for level in sharpened(problem).followers):
+        return Choice("branch_and_cut", "the cuts against a follower's ties have many escapes")
     views = [FollowerView(problem, level) for level in problem.followers]
     if all(view.is_priced for view in views):
         return Choice("branch_and_cut", "the leader sets prices, so cuts are cheap to add")

@@ -62,7 +62,7 @@ def describe_problem(problem: Problem, subsolver: Subsolver) -> Description:
 
     method: str | None
     try:
-        method, reason = plan(problem, Options(), subsolver)[1]
+        method, reason, _ = plan(problem, Options(), subsolver)[1]
     except ModelError as refusal:
         method, reason = None, str(refusal)
     leader_columns = np.flatnonzero(

@@ -8,6 +8,7 @@ from pyomo_bilevel.algorithms.driver import iterate
 from pyomo_bilevel.algorithms.parts import search_parts
 from pyomo_bilevel.algorithms.search import Search
 from pyomo_bilevel.algorithms.separation import Separator
+from pyomo_bilevel.options import UNARY_METHODS
 
 
 def explore(search: Search, method: str, first: Callable[[Separator], None] | None = None) -> None:
@@ -16,7 +17,9 @@ def explore(search: Search, method: str, first: Callable[[Separator], None] | No
     if first is not None:
         first(separator)
     separator.add_initial_cuts()
-    if method == "branch_and_cut":
+    program = search.problem.program
+    takes_tree = search.options.mip_solver is None and not (program.sos1 or program.open_products)
+    if method == "branch_and_cut" or (method in UNARY_METHODS and takes_tree):
         from pyomo_bilevel.algorithms.tree import branch_and_cut  # Loads SCIP.
 
         search_parts(separator, branch_and_cut)

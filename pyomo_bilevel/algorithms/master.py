@@ -43,6 +43,13 @@ class Master:
         self.form = Forms(program.integer).get
         self._least: dict[Form, float] = {}
         self.is_projected = False
+        self._bit_columns, self._bit_levels = np.empty(0, np.intp), np.empty(0)
+
+    def extend(self, program: Program, bits: list[tuple[int, float]]) -> None:
+        """Take a program with more columns, each of which is 1 if a column reaches a level."""
+        self.program, self.form = program, Forms(program.integer).get
+        self._bit_columns = np.array([column for column, _ in bits], np.intp)
+        self._bit_levels = np.array([level for _, level in bits])
 
     def project(self, rate: float, ceiling: float, rows: list[Row]) -> None:
         """Keep only the leader's rows, and its cost on the one follower's value."""
@@ -55,11 +62,12 @@ class Master:
         self.is_projected = True
 
     def completed(self, point: Floats) -> Floats:
-        """A point of the master, rounded, and with the followers' values that then result."""
+        """A point of the master, rounded, and with the other columns that then result."""
         whole = self.problem.program.rounded(point[: self.problem.program.width])
         if self.is_projected:
             return np.append(whole, point[self.value_columns])
-        return np.append(whole, [view.cost @ whole for view in self.views])
+        values = [view.cost @ whole for view in self.views]
+        return np.concatenate([whole, values, whole[self._bit_columns] >= self._bit_levels])
 
     def variable(self, column: int, sign: float = 1.0) -> Form:
         return self.form(np.array([column], dtype=np.intp), np.array([float(sign)]))

@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_bilevel import tolerances
+from pyomo_bilevel.algorithms.vertices import VertexTable
 from pyomo_bilevel.backends.subsolver import Subsolver, TimeUp
 from pyomo_bilevel.problem.bounds import greatest_activity, least_activity
 from pyomo_bilevel.problem.follower import FollowerView
-from pyomo_bilevel.problem.program import Program
+from pyomo_bilevel.problem.program import Program, Row
+from pyomo_bilevel.problem.scaling import scale_cost
 from pyomo_bilevel.problem.sparse import Floats
 
 
@@ -30,6 +32,16 @@ class Reply:
         return self.cost + self.error
 
 
+def rounding_error(program: Program, point: Floats, precision: float) -> float:
+    """The most by which a solver's rounding can have moved the program's value at its point."""
+    size = np.abs(program.cost * point[: program.width])
+    error = precision * size[~program.integer].sum()
+    if not program.has_integral_value:
+        error += tolerances.ROUNDOFF * size.sum()
+    # The solver's own tolerance covers a tiny error, and slack would blur round answers.
+    return float(error) if error > 10 * tolerances.NOISE else 0.0
+
+
 def _shifted(program: Program, least: Floats, greatest: Floats) -> Program:
     lower, upper = program.row_lower, program.row_upper
     return replace(
@@ -40,8 +52,17 @@ def _shifted(program: Program, least: Floats, greatest: Floats) -> Program:
 
 
 class Oracle:
-    def __init__(self, view: FollowerView, subsolver: Subsolver) -> None:
+    """With a `preference` over its columns, each reply is the optimal one that minimises that."""
+
+    def __init__(
+        self,
+        view: FollowerView,
+        subsolver: Subsolver,
+        preference: Floats | None = None,
+        table: VertexTable | None = None,
+    ) -> None:
         self.view, self._subsolver = view, subsolver
+        self.preference, self._table = preference, table
         self._known: dict[bytes, Reply | None] = {}
 
     def reply(self, point: Floats) -> Reply | None:
@@ -49,8 +70,36 @@ class Oracle:
         shift, program = self.view.shift @ point, self.view.program_at(point)
         key = (shift + 0.0).tobytes() + (program.cost.tobytes() if self.view.is_priced else b"")
         if key not in self._known:
-            self._known[key] = self._solve(_shifted(program, shift, shift))
+            if self._table is not None:
+                self._known[key] = self._look_up(program, self._table.replies(point))
+            else:
+                program = _shifted(program, shift, shift)
+                reply = self._solve(program)
+                self._known[key] = reply and self._preferred(program, reply)
         return self._known[key]
+
+    def _look_up(self, program: Program, replies: Floats) -> Reply | None:
+        self._subsolver.seconds_left()
+        self._subsolver.counts["follower_solves"] += 1
+        if not len(replies):
+            return None
+        costs = replies @ program.cost
+        best = self._reply(program, replies[costs.argmin()])
+        if self.preference is None:
+            return best
+        ties = replies[costs <= best.ceiling + 100 * tolerances.NOISE]
+        return replace(best, values=ties[(ties @ self.preference).argmin()])
+
+    def _preferred(self, program: Program, reply: Reply) -> Reply:
+        if self.preference is None or not self.preference.any():
+            return reply
+        tie = Row(np.arange(program.width), program.cost, upper=reply.ceiling)
+        ties = program.with_rows([tie]).with_cost(scale_cost(self.preference, program.integer)[0])
+        try:
+            found = self._subsolver.solve(ties).point
+        except TimeUp:
+            raise TimeUp from None
+        return reply if found is None else replace(reply, values=found)
 
     def safe_reply(self, box: Program) -> Reply | None:
         """The best reply at zero prices that no leader choice within these bounds excludes."""
@@ -70,13 +119,7 @@ class Oracle:
 
     def _reply(self, program: Program, values: Floats) -> Reply:
         cost, tolerance = program.value(values), program.value_tolerance(values)
-        size = np.abs(program.cost * values)
-        error = self._subsolver.backend.precision * size[~program.integer].sum()
-        if not program.has_integral_value:
-            error += tolerances.ROUNDOFF * size.sum()
-            if self.view.is_priced:
-                tolerance += tolerances.RELATIVE_OPTIMALITY * float(size.sum())
-        # The solver's own tolerance covers a tiny error, and slack would blur round answers.
-        return Reply(
-            values, cost, tolerance, float(error) if error > 10 * tolerances.NOISE else 0.0
-        )
+        if self.view.is_priced and not program.has_integral_value:
+            tolerance += tolerances.RELATIVE_OPTIMALITY * float(np.abs(program.cost * values).sum())
+        error = rounding_error(program, values, self._subsolver.backend.precision)
+        return Reply(values, cost, tolerance, error)

@@ -17,7 +17,7 @@ from pyomo_bilevel import tolerances
 from pyomo_bilevel.algorithms.driver import iterate
 from pyomo_bilevel.algorithms.separation import Separator
 from pyomo_bilevel.backends.base import SeemsUnbounded
-from pyomo_bilevel.backends.subsolver import is_undecided
+from pyomo_bilevel.backends.subsolver import Subsolver, TimeUp, is_undecided
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Floats
 
@@ -53,15 +53,24 @@ def search_parts(separator: Separator, engine: Engine) -> None:
     search.raise_bound(math.inf)
 
 
-def _close_sets(separator: Separator, part: Program, ray: Floats) -> list[Program] | None:
-    """Split on an SOS1 set that the ray breaks. None if it breaks none and followers remain."""
-    point = separator.search.subsolver.feasible_point(part)
+def split_along(subsolver: Subsolver, part: Program, ray: Floats) -> list[Program] | None:
+    """Split on an SOS1 set that the ray breaks. None if there is a point, and no such set."""
+    try:
+        point = subsolver.feasible_point(part)
+    except TimeUp:
+        raise TimeUp from None
     if point is None:
         return []
     far = np.abs(point) + np.abs(ray)
     broken = [s for s in part.broken_sets(far, tolerances.NOISE) if is_undecided(part, s)]
-    if broken:
-        return part.apart(broken[0], far)
+    return part.apart(broken[0], far) if broken else None
+
+
+def _close_sets(separator: Separator, part: Program, ray: Floats) -> list[Program] | None:
+    """None if the ray breaks no SOS1 set, and followers remain."""
+    pieces = split_along(separator.search.subsolver, part, ray)
+    if pieces is not None:
+        return pieces
     if not separator.families:
         raise Unbounded
     if part.sos1 or part.products:
@@ -78,8 +87,8 @@ def _cap_followers(separator: Separator, part: Program) -> list[Program]:
     if replies is None:
         return separator.split(part, point, [])
     pieces = []
-    for families, reply in zip(separator.families, replies, strict=True):
-        *escaped, capped = families[0].separate(point, reply)[0].branches()
+    for cut in separator.caps(point, replies):
+        *escaped, capped = cut.branches()
         pieces += [part.with_rows(branch) for branch in escaped]
         part = part.with_rows(capped)
     if separator.search.subsolver.ray(part) is None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_bilevel import tolerances
 from pyomo_bilevel.backends.subsolver import Subsolver
+from pyomo_bilevel.errors import ModelError, listing
 from pyomo_bilevel.problem.builder import LEADER, Builder, Source
 from pyomo_bilevel.problem.polynomial import Polynomial, add_to, split
 from pyomo_bilevel.problem.problem import Level, Problem
@@ -90,6 +91,16 @@ def _into_prices(linearizer: Linearizer, source: Source) -> None:
             linearizer.linearize(item, owner)
             add_to(body, {(builder.product(price), item) if price else (item,): value})
     builder.rewrite(source, body)
+
+
+def check_products(problem: Problem, subsolver: Subsolver) -> None:
+    products = np.array([product.column for product in problem.program.open_products], np.intp)
+    if len(products) and not subsolver.backend.takes_products:
+        raise ModelError(
+            f"the product {listing(problem.names_of(products[-3:]))} has no exact linear form, and "
+            f"mip_solver '{subsolver.backend.name}' is not a global nonlinear solver; leave it "
+            "unset, or make one factor a bounded integer and bound the other"
+        )
 
 
 def _alone(program: Program, followers: tuple[Level, ...] = ()) -> Problem:

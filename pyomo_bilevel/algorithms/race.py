@@ -76,7 +76,7 @@ def _rival_options(options: Options, method: str) -> list[Options]:
     return [
         replace(
             options,
-            method=engines[k % 2 if options.method == "auto" else 0],
+            method=engines[k % 2] if options.method == "auto" else method,
             seed=(options.seed + k) % 2**31,
             threads=1,
             tee=False,

@@ -47,6 +47,8 @@ class Search:
         self.bound = -math.inf
         self.elsewhere = math.inf
         """A bound on the parts of the problem that the running engine does not cover."""
+        self.epsilon: float | None = None
+        """In the user's units. Set by a search that has ended this close to its bound."""
         self.progress: list[Progress] = []
         self._started, self._observer = started, observer
         self._integral = problem.program.has_integral_value

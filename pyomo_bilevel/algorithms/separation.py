@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from pyomo_bilevel import tolerances
-from pyomo_bilevel.algorithms.cuts import families_for
+from pyomo_bilevel.algorithms.adversary import Adversary
+from pyomo_bilevel.algorithms.cuts import cuts_for
 from pyomo_bilevel.algorithms.cuts.interdiction import InterdictionCuts
 from pyomo_bilevel.algorithms.evaluation import Evaluator
 from pyomo_bilevel.algorithms.heuristics import Heuristics
 from pyomo_bilevel.algorithms.master import Master
 from pyomo_bilevel.algorithms.oracle import Reply
+from pyomo_bilevel.algorithms.policy import sharpened
 from pyomo_bilevel.algorithms.search import Search, Undecided
+from pyomo_bilevel.options import UNARY_METHODS
 from pyomo_bilevel.problem.bounds import propagate
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.projection import blocking_order, zero_sum_rate
@@ -23,15 +26,20 @@ from pyomo_bilevel.techniques import uses
 class Separator:
     def __init__(self, search: Search) -> None:
         self.search = search
-        self.master = Master(search.problem, search.subsolver)
-        self.evaluator = Evaluator(self.master, search)
-        self.families = [families_for(self.master, oracle) for oracle in self.evaluator.oracles]
+        problem = search.problem
+        if search.options.method not in UNARY_METHODS:
+            problem = sharpened(problem)
+        self.master = Master(problem, search.subsolver)
+        is_adverse = any(level.adverse for level in problem.followers)
+        self.evaluator = (Adversary if is_adverse else Evaluator)(self.master, search)
+        self.families, self._threats = cuts_for(self.master, self.evaluator, search)
         self.heuristics: Heuristics | None = None
         self._kept: dict[Cut, None] = {}
 
     def add_initial_cuts(self) -> None:
         self._project()
         cuts = [cut for own in self.families for family in own for cut in family.initial()]
+        cuts += self._threats.initial() if self._threats else []
         # Plain rows go into the master first, since they shrink the big-Ms of the others.
         rows = [cut.otherwise.row() for cut in cuts if cut.otherwise and not cut.escapes]
         if rows:
@@ -62,8 +70,8 @@ class Separator:
             master.project(rate, safe.ceiling, order)
 
     def separate(self, point: Floats, replies: list[Reply], exact_only: bool = False) -> list[Cut]:
-        """Cuts that exclude a rounded point. There are none if every follower is content."""
-        return [
+        """Cuts that exclude a rounded point. There are none if it is what the leader would get."""
+        cuts = [
             cut
             for families, reply in zip(self.families, replies, strict=True)
             if point[families[0].value_column] > reply.cost + reply.tolerance
@@ -71,6 +79,21 @@ class Separator:
             for cut in family.separate(point, reply)
             if cut.cuts_off(point)
         ]
+        if self._threats is None or (cuts and exact_only):
+            return cuts
+        if not cuts:
+            self.evaluator.exhaust(self.master.completed(point))
+        threats = self._threats.adversary.threats(point)
+        found = self._threats.separate(point, threats) if threats else []
+        return cuts + [cut for cut in found if cut.cuts_off(point)]
+
+    def caps(self, point: Floats, replies: list[Reply]) -> list[Cut]:
+        """For an exhausted point: cuts that limit, near it, what the followers' variables cost."""
+        pairs = zip(self.families, replies, strict=True)
+        cuts = [cut for families, reply in pairs for cut in families[0].separate(point, reply)[:1]]
+        if self._threats and (threats := self._threats.adversary.threats(point)):
+            cuts += self._threats.on_objective(point, threats)
+        return cuts
 
     def keep(self, cuts: Iterable[Cut]) -> int:
         """Remember the cuts that have a safe MIP form, and count the new ones."""

@@ -13,11 +13,14 @@ import numpy as np
 from pyomo_bilevel.algorithms import diagnosis
 from pyomo_bilevel.algorithms.choice import Choice, plan
 from pyomo_bilevel.algorithms.engines import explore
+from pyomo_bilevel.algorithms.infimum.engine import approach
 from pyomo_bilevel.algorithms.interrupts import ctrl_c_ends_time
 from pyomo_bilevel.algorithms.parts import Unbounded
+from pyomo_bilevel.algorithms.policy import pessimistic
 from pyomo_bilevel.algorithms.race import racing
 from pyomo_bilevel.algorithms.search import Observer, Search, Undecided
 from pyomo_bilevel.algorithms.separation import Separator
+from pyomo_bilevel.algorithms.ties import NoWorst
 from pyomo_bilevel.algorithms.verification import check_point
 from pyomo_bilevel.backends.base import Backend, SeemsUnbounded
 from pyomo_bilevel.backends.subsolver import Subsolver, TimeUp
@@ -25,6 +28,7 @@ from pyomo_bilevel.errors import SubsolverError
 from pyomo_bilevel.options import Options
 from pyomo_bilevel.problem.presolve import Reduction
 from pyomo_bilevel.problem.problem import Problem
+from pyomo_bilevel.problem.scaling import scale_problem
 from pyomo_bilevel.problem.sparse import Floats
 from pyomo_bilevel.result import Result, Termination
 
@@ -41,6 +45,8 @@ def solve_problem(
     observer: Observer | None = None,
 ) -> Result:
     """`started` is when the clock began; `start` holds a leader choice to try first."""
+    if options.policy == "pessimistic":
+        problem = pessimistic(problem)
     run = _Run(
         problem, options, Subsolver(backend, started + options.time_limit), started, observer
     )
@@ -59,7 +65,7 @@ def solve_problem(
             Termination.UNBOUNDED,
             "the leader's objective improves without limit",
         )
-    except SeemsUnbounded:
+    except (SeemsUnbounded, NoWorst):
         termination, message = Termination.UNPROVED, diagnosis.missing_bounds(problem)
     try:
         return run.conclude(termination, message)
@@ -93,7 +99,9 @@ class _Run:
         if self.reduction is None:
             return self.infeasible()
         reduced = self.reduction.problem
-        if cause := diagnosis.unbounded_follower(reduced, self.subsolver):
+        if self.choice.replaced is None:
+            diagnosis.check_priced_columns(reduced, self.subsolver)
+        if cause := diagnosis.hopeless_follower(reduced, self.subsolver):
             return self.infeasible(cause)
         start = None if start is None else self.reduction.project(start)
 
@@ -110,6 +118,9 @@ class _Run:
         return self.infeasible() if self.search.incumbent is None else (Termination.OPTIMAL, "")
 
     def explore(self, search: Search, start: Floats | None) -> None:
+        if self.choice.replaced is not None:
+            approach(search, self.choice.replaced, start)
+            return
         first = None if start is None else functools.partial(self.try_start, start=start)
         program, options = search.problem.program, self.options
         is_linear = not (program.sos1 or program.open_products)
@@ -157,8 +168,8 @@ class _Run:
             point = problem.program.rounded(
                 self.reduction.restore(search.incumbent)[: problem.program.width]
             )
-            self.verify(point)
             objective = problem.units.report(problem.program.value(point)) + 0.0
+            self.verify(point, search)
             values = {level.name: level.reported_value(point) + 0.0 for level in problem.followers}
             if search.closed:
                 termination, message = Termination.OPTIMAL, "proved optimal"
@@ -166,12 +177,17 @@ class _Run:
                     bound = objective
                 else:
                     message = "proved optimal within the gap asked for"
+            elif search.epsilon is not None:
+                message = (
+                    f"within epsilon = {search.epsilon:.3g} of a bound that may not be attained"
+                )
         if search is not None:
             search.record()
         return Result(
             termination,
             message,
-            *self.choice,
+            self.choice.method,
+            self.reason(),
             self.options.policy,
             objective,
             bound,
@@ -180,21 +196,34 @@ class _Run:
             {name: self.subsolver.counts[name] for name in _COUNTS},
             point,
             tuple(search.progress) if search else (),
+            search.epsilon if search else None,
         )
 
-    def verify(self, point: Floats) -> None:
+    def reason(self) -> str:
+        levels = self.problem.followers
+        if self.options.policy == "pessimistic" and not any(level.adverse for level in levels):
+            return f"{self.choice.reason}; the two policies coincide"
+        return self.choice.reason
+
+    def verify(self, point: Floats, search: Search) -> None:
         """Check the incumbent once more, now against the problem before presolve."""
         subsolver = self.subsolver
         subsolver.deadline = max(subsolver.deadline, time.perf_counter() + _SECONDS_TO_VERIFY)
-        if self.reduction and len(self.reduction.problem.followers) < len(self.problem.followers):
+        if self.choice.replaced or len(search.problem.followers) < len(self.problem.followers):
             subsolver.deadline = math.inf
         try:
             verdict = check_point(self.problem, point, subsolver)
         except TimeUp:
             # The search solved every follower at this point before accepting it.
             return
-        if not verdict:
+        reasons = list(verdict.reasons)
+        if verdict.worst_objective is not None and verdict.objective is not None:
+            scaled = scale_problem(self.problem)
+            allowed = 10 * scaled.program.value_tolerance(point) * abs(scaled.units.scale)
+            if abs(verdict.worst_objective - verdict.objective) > allowed:
+                reasons.append(f"an optimal reply gives the leader {verdict.worst_objective:.10g}")
+        if reasons:
             raise SubsolverError(
-                f"the best point failed its final check: {verdict.reasons[0]}. "
+                f"the best point failed its final check: {reasons[0]}. "
                 "Rescale the model, or try another mip_solver"
             )

@@ -14,10 +14,12 @@ import numpy as np
 
 from pyomo_bilevel import tolerances
 from pyomo_bilevel.algorithms.branching import children, is_firm
+from pyomo_bilevel.algorithms.evaluation import has_many_followers
 from pyomo_bilevel.algorithms.oracle import Reply
 from pyomo_bilevel.algorithms.separation import Separator
 from pyomo_bilevel.backends.scip_tree import AddRows, Branch, Node, Verdict, run_tree
 from pyomo_bilevel.backends.subsolver import TimeUp
+from pyomo_bilevel.options import UNARY_METHODS
 from pyomo_bilevel.problem.program import Program, Row
 from pyomo_bilevel.problem.sparse import Floats, marked
 from pyomo_bilevel.reformulation.disjunction import Cut
@@ -27,6 +29,8 @@ _ROUNDS_AT_ROOT = 100
 _ROUNDS_AT_NODE = 2
 _LEAST_SHARE_OF_GAP = 0.02
 _NODES_BETWEEN_GUESSES = 20
+# Trying this many choices on many followers takes less time than separating cuts for them all.
+_FEW_CHOICES = 1000
 
 
 def branch_and_cut(separator: Separator, part: Program) -> list[Program]:
@@ -35,6 +39,8 @@ def branch_and_cut(separator: Separator, part: Program) -> list[Program]:
     # The followers' values follow from the other columns, so branching on them is wasted.
     integer = program.integer & ~marked(separator.master.value_columns, program.width)
     rules = _Rules(separator, part)
+    if rules.splits_choices:
+        integer = marked(rules.linking, program.width)
     seconds, options = search.subsolver.seconds_left(), search.options
     if not run_tree(
         replace(program, integer=integer), rules, seconds, options.seed, options.scip_options
@@ -48,9 +54,17 @@ class _Rules:
         self.separator, self.search, self.part = separator, separator.search, part
         self.master, self.evaluator = separator.master, separator.evaluator
         self.linking = self.master.whole_linking
+        self.is_linking = marked(self.linking, part.width)
+        only_whole = len(self.linking) == len(self.master.linking)
+        is_general = self.search.options.method not in UNARY_METHODS
+        self.splits_choices = only_whole and is_general and has_many_followers(self.master.problem)
+        """Whether to branch on nothing but the linking variables."""
         self.unsettled: list[Program] = []
         self.free = np.flatnonzero(part.lower < part.upper).tolist()
         self.eager = [f for families in separator.families for f in families if f.is_fractional]
+        choices = np.log1p((part.upper - part.lower)[self.linking]).sum()
+        if self.splits_choices and choices <= np.log(_FEW_CHOICES):
+            self.eager = []
         self.returns: Counter[int] = Counter()
         self.visited, self.rounds, self.next_guess = -1, 0, 0
 
@@ -126,13 +140,17 @@ class _Rules:
         if node.value >= self.cutoff:
             return Branch([])
         verdict = replies and self.refute(node, raw, replies)
+        if node.value >= self.cutoff:
+            return Branch([])
         if verdict or (replies and node.fractional):
             return verdict or None
         return self.split_linking(node, rounded)
 
     def refute(self, node: Node, point: Floats, replies: list[Reply]) -> Verdict:
+        if self.splits_choices and not self.eager:
+            return None
         cuts = self.separator.separate(point, replies, exact_only=True)
-        if verdict := self.as_rows(cuts, point):
+        if (verdict := self.as_rows(cuts, point)) or self.splits_choices:
             return verdict
         lower, upper = self.part.lower.copy(), self.part.upper.copy()
         if cuts:
@@ -141,7 +159,7 @@ class _Rules:
                 node.upper(self.linking),
             )
         for cut in cuts:
-            if found := children(cut, point, lower, upper):
+            if (found := children(cut, point, lower, upper, self.is_linking)) is not None:
                 self.search.counts["cuts"] += 1
                 return Branch(found)
         return None

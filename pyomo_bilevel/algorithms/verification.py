@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pyomo_bilevel import tolerances
-from pyomo_bilevel.algorithms.preparation import is_convex, linearized
-from pyomo_bilevel.backends.base import Effort, SeemsUnbounded
+from pyomo_bilevel.algorithms.policy import ties_matter
+from pyomo_bilevel.algorithms.preparation import is_convex
+from pyomo_bilevel.algorithms.replies import NoReply, best_reply
+from pyomo_bilevel.algorithms.ties import NoWorst, Ties, objective_gradient
+from pyomo_bilevel.backends.base import Effort
 from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.errors import listing
-from pyomo_bilevel.problem.polynomial import gradient, value_at
+from pyomo_bilevel.problem.polynomial import value_at
 from pyomo_bilevel.problem.problem import Level, Problem
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.scaling import scale_problem
@@ -33,6 +37,10 @@ class Verification:
     reasons: tuple[str, ...]
     objective: float | None
     followers: dict[str, FollowerCheck]
+    best_objective: float | None = None
+    """The leader's, over the optimal replies that meet the coupling rows, if there are any."""
+    worst_objective: float | None = None
+    """The leader's, over all optimal replies."""
 
     @property
     def feasible(self) -> bool:
@@ -42,12 +50,21 @@ class Verification:
         return self.feasible
 
     def __str__(self) -> str:
-        if self.feasible:
-            return f"bilevel feasible, objective {self.objective:.10g}"
-        return "\n  ".join(["not bilevel feasible:", *self.reasons])
+        if not self.feasible:
+            return "\n  ".join(["not bilevel feasible:", *self.reasons])
+        text, ends = (
+            f"bilevel feasible, objective {self.objective:.10g}",
+            (self.best_objective, self.worst_objective),
+        )
+        if None in ends or f"{ends[0]:.7g}" == f"{ends[1]:.7g}":
+            return text
+        return f"{text}; over the ties, at best {ends[0]:.10g} and at worst {ends[1]:.10g}"
 
 
-def check_point(problem: Problem, given: Floats, subsolver: Subsolver) -> Verification:
+def check_point(
+    problem: Problem, given: Floats, subsolver: Subsolver, both_ends: bool = False
+) -> Verification:
+    """Ties are searched for the worst if a follower is adverse, and for `both_ends` if asked."""
     scaled = scale_problem(problem)
     program, names = scaled.program, problem.column_names
     point = program.rounded(given)
@@ -72,30 +89,70 @@ def check_point(problem: Problem, given: Floats, subsolver: Subsolver) -> Verifi
         f"at most one of {listing(problem.names_of(np.array(members)))} may be nonzero"
         for members in program.broken_sets(point)
     ]
-    followers = {}
+    followers, answered = {}, point.copy()
     for level, scaled_level in zip(problem.followers, scaled.followers, strict=True):
         followers[level.name], fault = _check_follower(
-            scaled, scaled_level, level, point, subsolver
+            scaled, scaled_level, level, point, answered, subsolver
         )
         if fault:
             reasons.append(f"follower '{level.name}' {fault}")
-    return Verification(tuple(reasons), problem.units.report(source.value(point)), followers)
+    verdict = Verification(tuple(reasons), problem.units.report(source.value(point)), followers)
+    has_replies = all(check.optimal_value is not None for check in followers.values())
+    if has_replies and (both_ends or any(level.adverse for level in problem.followers)):
+        return _with_ties(verdict, scaled, program.rounded(answered), subsolver, both_ends)
+    return verdict
+
+
+def _with_ties(
+    verdict: Verification, scaled: Problem, answered: Floats, subsolver: Subsolver, both_ends: bool
+) -> Verification:
+    program, report = scaled.program, scaled.units.report
+    levels = [f for f, matter in zip(scaled.followers, ties_matter(scaled), strict=True) if matter]
+    ties, reasons = Ties(scaled, levels, answered, subsolver, Effort.CHECK), []
+    is_pessimistic = any(level.adverse for level in levels)
+    worst: float | None
+    try:
+        worst = report(program.value(ties.worst(program.cost)))
+    except NoWorst as endless:
+        worst = None if endless.cause is NoReply.NONLINEAR else report(math.inf)
+        reasons += ["no optimal reply can be shown to be the worst"] * is_pessimistic
+    try:
+        broken = [breach.row for breach in ties.breaches()] if is_pessimistic else []
+    except NoWorst as endless:
+        broken = [] if endless.row is None else [endless.row]
+    reasons += [f"an optimal reply breaks constraint '{scaled.row_names[i]}'" for i in broken]
+
+    best = None
+    if both_ends and not program.sos1:
+        found = ties.best()
+        if not isinstance(found, NoReply):
+            best = report(program.value(found))
+        elif found in (NoReply.UNBOUNDED, NoReply.SEEMS_UNBOUNDED):
+            best = report(-math.inf)
+    return replace(
+        verdict, reasons=(*verdict.reasons, *reasons), best_objective=best, worst_objective=worst
+    )
 
 
 def _check_follower(
-    scaled: Problem, scaled_level: Level, level: Level, point: Floats, subsolver: Subsolver
+    scaled: Problem,
+    scaled_level: Level,
+    level: Level,
+    point: Floats,
+    answered: Floats,
+    subsolver: Subsolver,
 ) -> tuple[FollowerCheck, str | None]:
+    """Puts an optimal reply into `answered`."""
     value = level.reported_value(point)
     own = scaled.follower_program(scaled_level, point)
     played = own.rounded(np.resize(point[level.columns], own.width))
     tolerance = scaled.program.with_cost(scaled_level.cost).value_tolerance(point)
     if own.products and is_convex(own) and _is_stationary(own, played, tolerance, subsolver):
-        best: Floats | str = played
+        best: Floats | NoReply = played
     else:
-        best = _best_reply(own, subsolver)
-    if isinstance(best, str):
-        return FollowerCheck(value, None), best
-    answered = point.copy()
+        best = best_reply(own, subsolver, Effort.CHECK)
+    if isinstance(best, NoReply):
+        return FollowerCheck(value, None), best.value
     answered[level.columns] = best[: len(level.columns)]
     check = FollowerCheck(value, level.reported_value(scaled.program.rounded(answered)))
     if own.value(played) > own.value(best) + own.value_tolerance(best) + tolerance:
@@ -105,32 +162,9 @@ def _check_follower(
     return check, None
 
 
-def _best_reply(own: Program, subsolver: Subsolver) -> Floats | str:
-    """Or what is wrong, if there is none."""
-    given = own
-    if own.products:
-        own = linearized(own, subsolver)
-        if own.open_products and not subsolver.backend.takes_products:
-            return f"is not at an optimum that {subsolver.backend.name} can confirm"
-    try:
-        endless = not own.open_products and subsolver.ray(own) is not None
-        best = (
-            subsolver.feasible_point(own)
-            if endless
-            else subsolver.solve(own, effort=Effort.CHECK).point
-        )
-    except SeemsUnbounded:
-        return "seems to be unbounded at this leader choice"
-    if best is None:
-        return "has no feasible reply to this leader choice"
-    return "is unbounded at this leader choice" if endless else given.rounded(best[: given.width])
-
-
 def _is_stationary(own: Program, played: Floats, tolerance: float, subsolver: Subsolver) -> bool:
     """Whether the objective's tangent gains nothing nearby. If it is convex, that is optimality."""
-    products = {column: factors for column, factors, _ in own.products}
-    objective = {products.get(j, (j,)): value for j, value in enumerate(own.cost.tolist())}
-    slopes = gradient(objective, range(own.width))
+    slopes = objective_gradient(own)
     tangent = np.array([value_at(slopes.get(j, {}), played) for j in range(own.width)])
     reach = np.maximum(1, np.abs(played))
     nearby = replace(

@@ -141,6 +141,11 @@ class Subsolver:
             else None
         )
 
+    def is_endless(self, program: Program, column: int) -> bool:
+        """Whether the rows let a column move without limit."""
+        unit = np.where(np.arange(program.width) == column, 1.0, 0.0)
+        return any(self.ray(program.with_cost(way * unit)) is not None for way in (1, -1))
+
     def least(self, program: Program, columns: Ints, values: Floats) -> float:
         """A lower bound on a linear form over the LP relaxation; infinite if that is empty."""
         size = float(np.abs(values).max(initial=0)) or 1.0

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_bilevel.algorithms.description import Description, describe_problem
+from pyomo_bilevel.algorithms.policy import pessimistic
 from pyomo_bilevel.algorithms.verification import Verification, check_point
 from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.errors import listing
@@ -18,8 +19,9 @@ from pyomo_bilevel.solving import open_backend
 def verify(model: Any, policy: str = "optimistic", *, mip_solver: Any = None) -> Verification:
     """Re-solve each follower at the model's current values, and say if they are bilevel feasible.
 
-    The result is true if they are; its `reasons` name what is wrong if they are not. A model
-    that has been transformed is judged as it was written.
+    The result is true if they are; its `reasons` name what is wrong if they are not. Under the
+    pessimistic policy, every optimal reply must meet the coupling constraints. A model that has
+    been transformed is judged as it was written.
     """
     options = Options(policy=policy, mip_solver=mip_solver)
     extraction = extract(model, Purpose.VERIFY)
@@ -27,8 +29,9 @@ def verify(model: Any, policy: str = "optimistic", *, mip_solver: Any = None) ->
     if not np.isfinite(point).all():
         names = listing(extraction.problem.names_of(np.flatnonzero(~np.isfinite(point))))
         return Verification((f"there is no value for {names}",), None, {})
+    problem = pessimistic(extraction.problem) if policy == "pessimistic" else extraction.problem
     with open_backend(options) as backend:
-        return check_point(extraction.problem, point, Subsolver(backend))
+        return check_point(problem, point, Subsolver(backend), both_ends=True)
 
 
 def describe(model: Any) -> Description:

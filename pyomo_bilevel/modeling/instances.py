@@ -10,7 +10,7 @@ import pyomo.core as pyo
 from pyomo_bilevel.backends.pyomo_model import bounded, declare, linear
 from pyomo_bilevel.formats.instance import PathLike, read_problem
 from pyomo_bilevel.modeling.follower import Follower
-from pyomo_bilevel.problem.problem import Units
+from pyomo_bilevel.problem.problem import Problem, Units
 from pyomo_bilevel.problem.sparse import Floats
 
 
@@ -20,7 +20,11 @@ def read_instance(path: PathLike, aux: PathLike | None = None) -> Any:
     The leader has `x`, `rows` and `objective`; `follower` has `y`, `rows` and `objective`.
     Variables and rows are indexed by their names in the file.
     """
-    problem = read_problem(path, aux)
+    return model_of(read_problem(path, aux))
+
+
+def model_of(problem: Problem) -> Any:
+    """For a linear problem with one follower."""
     program, (level,) = problem.program, problem.followers
     model = pyo.ConcreteModel(name=problem.name)
     leader_columns = np.flatnonzero(problem.leader_columns)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib import metadata
 from typing import Any
 
@@ -25,7 +26,7 @@ from pyomo.opt import (
 from pyomo_bilevel import solving
 from pyomo_bilevel.errors import OptionError
 from pyomo_bilevel.modeling.extraction import Extraction, extract
-from pyomo_bilevel.modeling.transformed import qualified
+from pyomo_bilevel.modeling.transformed import policy_for, qualified
 from pyomo_bilevel.options import Options
 from pyomo_bilevel.result import Result, Termination
 
@@ -85,7 +86,9 @@ class BilevelSolver:
         chosen = Options().updated(self.options).updated(options or {}).updated(given)
         extraction = extract(model)
         start = np.nan_to_num(extraction.current_point()) if chosen.warmstart else None
-        result = solving.solve(extraction.problem, chosen, started, start)
+        policy = policy_for(extraction, chosen.policy)
+        result = solving.solve(extraction.problem, replace(chosen, policy=policy), started, start)
+        result = replace(result, policy=chosen.policy)
         result = qualified(result, extraction, chosen)
         results = _pyomo_results(extraction, result)
         if result.point is not None:

@@ -7,10 +7,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pyomo.core import Constraint
 
+from pyomo_bilevel.algorithms.policy import pessimistic
 from pyomo_bilevel.algorithms.verification import check_point
 from pyomo_bilevel.backends.subsolver import Subsolver
-from pyomo_bilevel.errors import SubsolverError, listing
+from pyomo_bilevel.errors import ModelError, SubsolverError, listing
 from pyomo_bilevel.modeling.expressions import Reader
 from pyomo_bilevel.modeling.extraction import Extraction, Purpose, extract
 from pyomo_bilevel.modeling.generated import binding
@@ -18,6 +20,25 @@ from pyomo_bilevel.options import Options
 from pyomo_bilevel.problem.polynomial import value_at
 from pyomo_bilevel.result import Result, Termination
 from pyomo_bilevel.solving import open_backend
+
+
+def policy_for(extraction: Extraction, policy: str) -> str:
+    """Generated rows hold for one reply, so they cannot stand for all that a follower may play."""
+    blocks, problem = extraction.owners.generated, extraction.problem
+    if policy == "optimistic" or not blocks:
+        return policy
+    written = pessimistic(extract(extraction.owners.model, Purpose.VERIFY).problem)
+    if not any(level.adverse for level in written.followers):
+        return "optimistic"
+    coupling = {id(extraction.constraints[row]) for row in np.flatnonzero(problem.coupling_rows)}
+    for block in blocks:
+        rows = block.component_data_objects(Constraint)
+        if block.record.followers or not coupling.isdisjoint(map(id, rows)):
+            raise ModelError(
+                f"{block.record.transformation} has let the leader choose among a follower's ties, "
+                f"in '{block.name}'; for policy='pessimistic', solve the untransformed model"
+            )
+    return policy
 
 
 def qualified(result: Result, extraction: Extraction, options: Options) -> Result:

@@ -253,6 +253,7 @@ class Builder:
                 self._cost(k),
                 self.units(k),
                 level.duals,
+                level.adverse,
             )
             for k, level in enumerate(given.followers)
             if k not in self.released

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Container, Sequence
+from collections.abc import Container, Mapping, Sequence
 
 from pyomo_bilevel.problem.sparse import Floats
 
@@ -30,6 +30,18 @@ def times(first: Polynomial, second: Polynomial) -> Polynomial:
     result: Polynomial = {}
     for monomial, value in second.items():
         add_to(result, first, value, monomial)
+    return result
+
+
+def substituted(polynomial: Polynomial, parts: Mapping[int, Polynomial]) -> Polynomial:
+    """With each column that has a part replaced by it."""
+    result: Polynomial = {}
+    for monomial, value in polynomial.items():
+        term: Polynomial = {tuple(j for j in monomial if j not in parts): value}
+        for column in monomial:
+            if column in parts:
+                term = times(term, parts[column])
+        add_to(result, term)
     return result
 
 

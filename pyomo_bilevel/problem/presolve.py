@@ -1,13 +1,13 @@
-"""Reductions that keep an optimal solution of the optimistic bilevel problem.
+"""Reductions that keep an optimal solution of the bilevel problem.
 
 A follower does not see the leader's rows, so bounds implied by all rows together may tighten
 only leader variables here. A follower variable is fixed in two cases:
 
 - the follower's own rows leave it one value, for every leader choice within bounds;
 - no follower row resists moving it the way its cost prefers, so every optimal reply has it at
-  that bound. If it has no cost, the leader's rows and cost must not resist either (Mattia,
-  "The follower optimality cuts for mixed integer linear bilevel programming problems",
-  theorem 17).
+  that bound. If it has no cost, the move must not hurt the leader's rows or cost, or for an
+  adverse follower not help them (Mattia, "The follower optimality cuts for mixed integer linear
+  bilevel programming problems", theorem 17).
 """
 
 from __future__ import annotations
@@ -59,9 +59,9 @@ def presolve(problem: Problem) -> Reduction | None:
             program = _fix_by_sign(problem.with_program(program))
         if uses("dominance") and not (program.lower == program.upper).any():
             for level in problem.followers:
-                beaten = dominated_columns(program, level, ~_nonlinear(program))
+                beaten = dominated_columns(program, level, ~program.nonlinear)
                 program = program.fixing(beaten, program.lower[beaten])
-        fixed = (program.lower == program.upper) & ~_nonlinear(program)
+        fixed = (program.lower == program.upper) & ~program.nonlinear
         values[kept[fixed]] = program.lower[fixed]
         kept = kept[~fixed]
         problem = _shrink(problem.with_program(program), fixed)
@@ -74,12 +74,6 @@ def presolve(problem: Problem) -> Reduction | None:
             problem = _shrink(problem.with_program(program), np.zeros(program.width, dtype=bool))
     # Scaling again finds rows that became integral. Empty rows keep their old scale.
     return Reduction(scale_problem(problem), kept, values)
-
-
-def _nonlinear(program: Program) -> Mask:
-    """Columns in products and sets. Their rows do not tell the whole story, so they stay."""
-    groups = [*program.sos1, *((column, *factors) for column, factors, _ in program.products)]
-    return marked(np.array([j for group in groups for j in group], np.intp), program.width)
 
 
 def _tighten(problem: Problem) -> Program | None:
@@ -118,12 +112,16 @@ def _fix_by_sign(problem: Problem) -> Program:
     matrix, _, source = program.one_sided()
     by_leader = problem.leader_rows[source][matrix.rows]
     follower_cost = sum((level.cost for level in problem.followers), np.zeros(program.width))
-    candidates = ~problem.leader_columns & ~_nonlinear(program)
+    candidates = ~problem.leader_columns & ~program.nonlinear
+    goodwill = np.ones(program.width)
+    for level in problem.followers:
+        goodwill[level.columns] = -1 if level.adverse else 1
     for way in (-1, 1):
-        resists = way * matrix.values > 0
-        follower_resists = marked(matrix.columns[resists & ~by_leader], program.width)
-        leader_resists = marked(matrix.columns[resists & by_leader], program.width)
-        leader_resists |= way * program.cost > 0
+        push = way * matrix.values
+        follower_resists = marked(matrix.columns[(push > 0) & ~by_leader], program.width)
+        unwanted = push * goodwill[matrix.columns] > 0
+        leader_resists = marked(matrix.columns[unwanted & by_leader], program.width)
+        leader_resists |= way * goodwill * program.cost > 0
         wanted = (way * follower_cost < 0) | ((follower_cost == 0) & ~leader_resists)
         bound = program.upper if way > 0 else program.lower
         fixed = candidates & ~follower_resists & wanted & np.isfinite(bound)
@@ -160,8 +158,9 @@ def _shrink(problem: Problem, fixed: Mask) -> Problem:
         mixed = program.matrix.row_sums(marked(own, program.width)[program.matrix.columns]) > 0
         own_rows = new_row[level.rows[needed[level.rows]]]
         # A follower with no cost left is content with any feasible reply.
-        if level.cost[columns].any():
-            followers.append(Level(level.name, own, own_rows[mixed[own_rows]], level.cost[columns]))
+        if level.cost[columns].any() or (level.adverse and len(own)):
+            own_rows, cost = own_rows[mixed[own_rows]], level.cost[columns]
+            followers.append(Level(level.name, own, own_rows, cost, adverse=level.adverse))
     return replace(
         problem,
         program=program,

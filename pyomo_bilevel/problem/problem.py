@@ -42,6 +42,8 @@ class Level:
     cost: Floats
     units: Units = Units()
     duals: tuple[Dual, ...] = ()
+    adverse: bool = False
+    """Whether it breaks its ties against the leader."""
 
     def reported_value(self, point: Floats) -> float:
         return self.units.report(float(self.cost @ point))
@@ -67,6 +69,11 @@ class Problem:
     def leader_rows(self) -> Mask:
         owned = [level.rows for level in self.followers]
         return ~marked(np.concatenate([np.empty(0, np.intp), *owned]), self.program.height)
+
+    @property
+    def in_leader_rows(self) -> Mask:
+        rows = self.program.matrix.take_rows(np.flatnonzero(self.leader_rows))
+        return marked(rows.columns, rows.width)
 
     @property
     def coupling_rows(self) -> Mask:

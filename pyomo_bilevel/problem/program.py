@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from pyomo_bilevel import tolerances
 from pyomo_bilevel.problem.polynomial import monomial_range
-from pyomo_bilevel.problem.sparse import Floats, Ints, Mask, Matrix
+from pyomo_bilevel.problem.sparse import Floats, Ints, Mask, Matrix, marked
 
 
 class Row(NamedTuple):
@@ -68,6 +68,12 @@ class Program:
     def open_products(self) -> list[Product]:
         return [product for product in self.products if not product.enforced]
 
+    @property
+    def nonlinear(self) -> Mask:
+        """Columns in products and sets. Their rows do not tell the whole story."""
+        groups = [*self.sos1, *((column, *factors) for column, factors, _ in self.products)]
+        return marked(np.array([j for group in groups for j in group], np.intp), self.width)
+
     def relaxed(self) -> Program:
         """The linear relaxation."""
         return replace(self, integer=np.zeros(self.width, dtype=bool), products=(), sos1=())
@@ -111,6 +117,12 @@ class Program:
             row_lower=self.row_lower[chosen],
             row_upper=self.row_upper[chosen],
         )
+
+    def freeing(self, rows: Ints) -> Program:
+        """With no sides to these rows."""
+        lower, upper = self.row_lower.copy(), self.row_upper.copy()
+        lower[rows], upper[rows] = -np.inf, np.inf
+        return replace(self, row_lower=lower, row_upper=upper)
 
     def take_columns(self, chosen: Ints, point: Floats) -> Program:
         """The linear part in the chosen columns, with the others at their values in `point`."""

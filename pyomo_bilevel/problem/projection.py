@@ -30,6 +30,7 @@ def zero_sum_rate(problem: Problem, view: FollowerView) -> float | None:
         or problem.coupling_rows.any()
         or program.products
         or program.sos1
+        or not view.cost.any()
     ):
         return None
     ours, theirs = program.cost[view.columns], view.program.cost

@@ -118,7 +118,7 @@ def scale_problem(problem: Problem) -> Problem:
     def scaled(level: Level) -> Level:
         cost, factor = scale_cost(level.cost * problem.moved_by(level), given.integer)
         duals = (d._replace(factor=d.factor * row_factor[d.row] / factor) for d in level.duals)
-        return Level(level.name, level.columns, level.rows, cost, Units(), tuple(duals))
+        return replace(level, cost=cost, units=Units(), duals=tuple(duals))
 
     return replace(
         problem,

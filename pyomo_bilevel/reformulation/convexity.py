@@ -70,7 +70,7 @@ class FollowerTerms:
                 return f"'{self.builder.name(Source('row', row))}' is not linear in its variables"
         if any(self.degree(key) > 2 for key in self.objective):
             return "its objective has a term of degree 3 or more in its variables"
-        if not self._has_convex_objective():
+        if self._flattest is None or _least_curvature(self._flattest) < -tolerances.NOISE:
             return "its objective is not provably convex (concave if maximised) in its variables"
         return None
 
@@ -103,7 +103,17 @@ class FollowerTerms:
                 return Source("column", j)
         return None
 
-    def _has_convex_objective(self) -> bool:
+    @property
+    def is_strictly_convex(self) -> bool:
+        """Then it has at most one optimal reply."""
+        if self.why_not_convex() or any(self.builder.integer[j] for j in self.columns):
+            return False
+        assert self._flattest is not None
+        curved = all(self._flattest.get((j, j), 0.0) > 0 for j in self.columns)
+        return curved and _least_curvature(self._flattest) > tolerances.NOISE
+
+    @cached_property
+    def _flattest(self) -> _Hessian | None:
         """Each part that the leader scales must curve one way, and is taken at its flattest."""
         parts: dict[Monomial, Polynomial] = defaultdict(dict)
         for key, value in self.objective.items():
@@ -118,10 +128,10 @@ class FollowerTerms:
             elif _is_convex({pair: -value for pair, value in part.items()}):
                 end = high
             else:
-                return False
+                return None
             for pair, value in part.items():
                 flattest[pair] += end * value
-        return bool(np.isfinite([*flattest.values()]).all()) and _is_convex(flattest)
+        return flattest if np.isfinite([*flattest.values()]).all() else None
 
 
 def _is_whole(value: float) -> bool:
@@ -129,9 +139,14 @@ def _is_whole(value: float) -> bool:
 
 
 def _is_convex(quadratic: _Hessian) -> bool:
+    return _least_curvature(quadratic) >= -tolerances.NOISE
+
+
+def _least_curvature(quadratic: _Hessian) -> float:
+    """Among the columns that occur. With a unit diagonal, it does not depend on their units."""
     crossed = {j for (a, b), value in quadratic.items() if a != b and value for j in (a, b)}
     if any(a == b and value < 0 for (a, b), value in quadratic.items()):
-        return False
+        return -math.inf
     place = {column: k for k, column in enumerate(crossed)}
     hessian = np.zeros((len(place), len(place)))
     for (a, b), value in quadratic.items():
@@ -140,7 +155,5 @@ def _is_convex(quadratic: _Hessian) -> bool:
     hessian += hessian.T
     diagonal = np.sqrt(hessian.diagonal())
     if not diagonal.all():
-        return False
-    # With a unit diagonal, the test does not depend on the units of the variables.
-    least = np.linalg.eigvalsh(hessian / np.outer(diagonal, diagonal)).min(initial=0)
-    return bool(least >= -tolerances.NOISE)
+        return -math.inf
+    return float(np.linalg.eigvalsh(hessian / np.outer(diagonal, diagonal)).min(initial=1))

@@ -77,6 +77,9 @@ class Literal(NamedTuple):
         return Row(self.form.columns, self.form.values, upper=self.threshold - self.form.integral)
 
 
+NEVER = Literal(Form(np.empty(0, np.intp), np.empty(0), integral=True), 1.0)
+
+
 class Cut(NamedTuple):
     """At every bilevel-feasible point an escape holds, or `otherwise` does."""
 
@@ -121,8 +124,8 @@ def largest_constant(cut: Cut, least: Least) -> float:
     return max(threshold - least(form) for form, threshold in cut.literals)
 
 
-def as_one_row(cut: Cut, weight: float) -> Cut:
-    """For escapes that are each one above their form's least value, and a row of range `weight`."""
+def as_one_row(cut: Cut, weight: float | Floats) -> Cut:
+    """For escapes that are each one above their form's least value, with one big-M or one each."""
     assert cut.otherwise is not None
     signs = [Row(form.columns, form.values, threshold - 1) for form, threshold in cut.escapes]
     row = _relaxed(cut.otherwise.row(), signs, weight)
@@ -131,11 +134,12 @@ def as_one_row(cut: Cut, weight: float) -> Cut:
     return Cut((), Literal(Form(columns[values != 0], values[values != 0]), row.lower))
 
 
-def _relaxed(row: Row, signs: list[Row], weight: float) -> Row:
+def _relaxed(row: Row, signs: list[Row], weight: float | Floats) -> Row:
+    pairs = list(zip(np.broadcast_to(weight, len(signs)).tolist(), signs, strict=True))
     return Row(
         np.concatenate([row.columns, *(sign.columns for sign in signs)]),
-        np.concatenate([row.values, *(weight * sign.values for sign in signs)]),
-        lower=row.lower + weight * sum(sign.lower for sign in signs),
+        np.concatenate([row.values, *(big_m * sign.values for big_m, sign in pairs)]),
+        lower=row.lower + sum(big_m * sign.lower for big_m, sign in pairs),
     )
 
 
@@ -168,7 +172,7 @@ def encode(program: Program, cuts: Iterable[Cut], least: Least) -> Program:
     for cut in cuts:
         parts = [signs[escape] for escape in cut.escapes]
         if cut.otherwise is None:
-            rows.append(_relaxed(Row(np.empty(0, np.intp), np.empty(0), 1.0), parts, 1.0))
+            rows.append(_relaxed(NEVER.row(), parts, 1.0))
         else:
             weight = cut.otherwise.threshold - least(cut.otherwise.form) if parts else 0.0
             rows.append(_relaxed(cut.otherwise.row(), parts, weight))

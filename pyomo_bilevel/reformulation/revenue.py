@@ -13,7 +13,7 @@ from collections import defaultdict
 
 from pyomo_bilevel import tolerances
 from pyomo_bilevel.problem.builder import LEADER, Source
-from pyomo_bilevel.problem.polynomial import Monomial, Polynomial, add_to, scaled, times
+from pyomo_bilevel.problem.polynomial import Monomial, Polynomial, add_to, scaled, substituted
 from pyomo_bilevel.reformulation.conditions import Conditions
 
 
@@ -38,7 +38,7 @@ def linearize_revenue(conditions: Conditions, expressions: list[Source]) -> None
             *(scaled(row, by=(j,)) for j, row in conditions.stationarity.items()),
             *(scaled(side.slack, by=(side.multiplier,)) for side in conditions.sides),
         ]
-        body = _in_our_multipliers(body, conditions.duals)
+        body = substituted(body, conditions.duals)
         shares: dict[Monomial, dict[int, float]] = defaultdict(dict)
         for k, identity in enumerate(identities):
             for key in filter(is_unwanted, identity):
@@ -51,16 +51,6 @@ def linearize_revenue(conditions: Conditions, expressions: list[Source]) -> None
         body = {key: a for key, a in body.items() if abs(a) > 100 * tolerances.ROUNDOFF * size[key]}
         if not any(map(is_unwanted, body)):
             builder.rewrite(source, body)
-
-
-def _in_our_multipliers(body: Polynomial, duals: dict[int, Polynomial]) -> Polynomial:
-    result: Polynomial = {}
-    for key, value in body.items():
-        term: Polynomial = {(): value}
-        for j in key:
-            term = times(term, duals.get(j, {(j,): 1.0}))
-        add_to(result, term)
-    return result
 
 
 def _weights(

@@ -30,12 +30,20 @@ FormMaker = Callable[[Ints, Floats], Form]
 class Escapes:
     """The ways in which the leader can exclude a reply. `anchored` says that x' will be given."""
 
-    def __init__(self, view: FollowerView, box: Program, form: FormMaker, anchored: bool) -> None:
+    def __init__(
+        self,
+        view: FollowerView,
+        box: Program,
+        form: FormMaker,
+        anchored: bool,
+        by_variable: bool = False,
+    ) -> None:
         linked = np.flatnonzero(view.leader_part.lengths)
         self._own, self._rhs = view.own_part.take_rows(linked), view.rhs[linked]
         leader, self._factor, self._whole = scale_rows(
             view.leader_part.take_rows(linked), box.integer
         )
+        self._whole &= not by_variable
         self._greatest = greatest_activity(leader, box.lower, box.upper)
 
         def forms_of(row: int) -> list[Form]:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from pyomo_bilevel import techniques
+from pyomo_bilevel.algorithms.policy import pessimistic
 from pyomo_bilevel.algorithms.search import Search
 from pyomo_bilevel.algorithms.separation import Separator
 from pyomo_bilevel.backends.highs import Highs
@@ -14,7 +15,7 @@ from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.options import Options
 from pyomo_bilevel.problem.scaling import scale_problem
 from tests import enumeration
-from tests.generators import KINDS
+from tests.generators import KINDS, TIED_KINDS
 from tests.support import problem_of, seeds
 
 EXPECTED = {
@@ -79,3 +80,72 @@ def test_cuts_are_valid_and_separate(kind, monkeypatch):
                     made["fractional"] += 1
                     assert holds_everywhere(cut, good), seed
     assert +made and EXPECTED.get(kind, set()) <= set(+made)
+
+
+def worst_points(spec):
+    """The bilevel-feasible corners at which a pessimistic leader gets exactly what it fears."""
+    points = enumeration.feasible_points(spec)
+    feared = np.array([enumeration.pessimistic_value(spec, point) for point in points], float)
+    return points[np.abs(points @ spec.cost - feared) < 1e-7]
+
+
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [
+        (kind, method)
+        for method in ("auto", "follower_optimality", "no_good")
+        for kind in ("tied_coupled", "tied_incommensurable", "tied_two_followers", "tied_packing")
+    ]
+    + [("tied_mixed", "auto"), ("tied_mixed", "follower_optimality")],
+)
+def test_pessimistic_and_unary_cuts_are_valid_and_separate(kind, method):
+    threats = 0
+    for seed in seeds(4):
+        spec, rng = TIED_KINDS[kind](seed), np.random.default_rng(seed)
+        problem, order = problem_of(spec)
+        options, subsolver = Options(method=method), Subsolver(Highs(0, {}))
+        search = Search(
+            scale_problem(pessimistic(problem)), options, subsolver, time.perf_counter()
+        )
+        # With no incumbent, no point is dismissed for its cost alone.
+        search.accept = lambda point: None
+        separator = Separator(search)
+        separator.add_initial_cuts()
+        master, worst = separator.master, worst_points(spec)
+        good = np.array([master.completed(point[order]) for point in worst])
+        assert all(map(master.program.admits, good)), seed
+        optimal = enumeration.feasible_points(spec)
+        for given in [
+            *rng.permutation(enumeration.high_points(spec))[:8],
+            *rng.permutation(optimal)[:8],
+        ]:
+            point = master.completed(given[order])
+            if master.program.admits(point):
+                cuts = separator.separate(point, separator.evaluator.replies(point))
+                assert not len(good) or all(holds_everywhere(cut, good) for cut in cuts), seed
+                assert bool(cuts) != (np.abs(worst - given).max(axis=1) < 1e-7).any(), seed
+                threats += bool(cuts) and enumeration.is_feasible(spec, given)
+    assert threats
+
+
+@pytest.mark.parametrize("kind", ["knapsack_interdiction", "switches", "packing", "integer"])
+def test_follower_optimality_cuts_keep_every_optimal_reply(kind):
+    made = 0
+    for seed in seeds(4):
+        spec = KINDS[kind](seed)
+        problem, order = problem_of(spec)
+        options, subsolver = Options(method="follower_optimality"), Subsolver(Highs(0, {}))
+        separator = Separator(Search(scale_problem(problem), options, subsolver, 0.0))
+        separator.add_initial_cuts()
+        (family,), master = separator.families[0], separator.master
+        good, others = (
+            np.array([master.completed(point[order]) for point in points(spec)])
+            for points in (enumeration.feasible_points, enumeration.high_points)
+        )
+        assert all(map(master.program.admits, good)), seed
+        for point in np.random.default_rng(seed).permutation(others)[:8] if len(good) else ():
+            cuts = family.separate(point, family.oracle.reply(point))
+            cuts += family.fractional((point + others[0]) / 2) if family.is_fractional else []
+            assert all(not cut.escapes and holds_everywhere(cut, good) for cut in cuts), seed
+            made += len(cuts)
+    assert made

@@ -8,14 +8,16 @@ import numpy as np
 import pytest
 
 from pyomo_bilevel import OptionError, techniques
-from pyomo_bilevel.algorithms import choice, race, separation
+from pyomo_bilevel.algorithms import choice, policy, race, separation
 from pyomo_bilevel.algorithms.cuts.directions import DirectionClauses
+from pyomo_bilevel.algorithms.cuts.follower_optimality import OptimalityCuts
 from pyomo_bilevel.algorithms.cuts.interdiction import InterdictionCuts
 from pyomo_bilevel.algorithms.cuts.value_function import ValueFunctionCuts
 from pyomo_bilevel.algorithms.heuristics import Heuristics
+from pyomo_bilevel.algorithms.oracle import Oracle
 from pyomo_bilevel.problem import presolve
 from tests import cases
-from tests.generators import case, interdiction
+from tests.generators import KINDS, case, interdiction, tied_case
 from tests.support import ENGINES, assert_agrees, build, seeds, solve
 
 
@@ -47,6 +49,11 @@ ACTS = [
     ("projection", "disguised_interdiction", separation, "zero_sum_rate", something),
     ("reply_pool", "switches", ValueFunctionCuts, "fractional", something),
     ("heuristics", "knapsack_interdiction", Heuristics, "guess", something),
+    ("worst_first", "tied_integer", policy, "_span", something),
+    ("rounded_choices", "knapsack_interdiction", OptimalityCuts, "fractional", something),
+    ("big_m_by_variable", "packing", OptimalityCuts, "_big_m_by_move", something),
+    ("many_followers", "scenarios", Oracle, "_look_up", something),
+    ("vertex_tables", "scenarios", Oracle, "_look_up", something),
 ]
 
 
@@ -64,9 +71,14 @@ def test_technique(name, kind, owner, function, acted, monkeypatch):
     monkeypatch.setattr(owner, function, watched)
     for without in ("", name):
         monkeypatch.setenv(techniques.VARIABLE, without)
-        for seed in seeds(10):
+        for seed in seeds(3 if kind == "scenarios" else 10):
             print("seed", seed, "without", without)
-            assert_agrees(*case(kind, seed), method="branch_and_cut")
+            method = "follower_optimality" if owner is OptimalityCuts else "branch_and_cut"
+            if kind in KINDS:
+                assert_agrees(*case(kind, seed), method=method)
+            else:
+                chosen = "optimistic" if name == "vertex_tables" else "pessimistic"
+                assert_agrees(*tied_case(kind, seed, chosen), method=method, policy=chosen)
     assert count[""] and not count[name]
 
 

@@ -175,7 +175,6 @@ REFUSED = {
     "domain of 'x'": lambda m: setattr(m.x, "domain", pyo.Set(initialize=[1, 2, 7])),
     "cannot be evaluated": lambda m: m.x.fix(None),
     "'odd' holds a number": lambda m: add(m, odd=pyo.Constraint(expr=float("nan") * m.x <= 1)),
-    "'x'.* continuous": lambda m: setattr(m.x, "domain", pyo.Reals),
 }
 
 
@@ -212,5 +211,7 @@ def test_describe():
     assert found.linking_variables == ("x",)
     assert found.coupling_constraints == ("rows[1]", "rows[2]")
     assert f"method: {found.method} ({found.reason})" in str(found)
-    refused = describe(cases.moore_bard_1(x=cases.REAL))
-    assert refused.method is None and "'x'" in refused.reason
+    m = cases.moore_bard_1(y=cases.REAL)
+    m.follower.cost.expr = -(m.follower.y**2)
+    refused = describe(m)
+    assert refused.method is None and "'follower.y*follower.y'" in refused.reason

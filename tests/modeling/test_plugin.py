@@ -46,7 +46,7 @@ def test_options_come_from_factory_attribute_and_call_in_rising_order():
     [
         ({"time_limt": 3}, "did you mean 'time_limit'"),
         ({"method": "branch_and_cat"}, "did you mean 'branch_and_cut'"),
-        ({"policy": "pessimistic"}, "not available"),
+        ({"policy": "pesimistic"}, "did you mean 'pessimistic'"),
         ({"time_limit": -1}, "time_limit must be"),
         ({"rel_gap": float("nan")}, "rel_gap must be"),
         ({"threads": 1.5}, "threads must be a whole number"),

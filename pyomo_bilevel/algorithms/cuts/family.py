@@ -29,5 +29,5 @@ class Family:
         raise NotImplementedError
 
     def fractional(self, point: Floats) -> list[Cut]:
-        """Cuts that are likely to exclude an LP point, found without solving the follower."""
+        """Cuts that are likely to exclude an LP point."""
         return []

@@ -1,0 +1,161 @@
+"""Judge a point of the relaxation: offer what the leader really gets there, and make cuts.
+
+For a rule w, the optimistic cut is: w(x) is infeasible, or the follower does no worse than w(x).
+The pessimistic cuts are: w(x) is infeasible, or the follower does strictly better, or else w(x) is
+an optimal reply, and so meets the coupling rows and costs the leader no more than the master's.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyomo_bilevel.algorithms.infimum.relaxation import Relaxation
+from pyomo_bilevel.algorithms.infimum.rules import Excess, Rule, Rules, size_of, under
+from pyomo_bilevel.algorithms.replies import NoReply, best_reply
+from pyomo_bilevel.algorithms.search import Search
+from pyomo_bilevel.algorithms.ties import NoWorst, Ties, columns_of, groups_of
+from pyomo_bilevel.backends.base import SeemsUnbounded
+from pyomo_bilevel.errors import SubsolverError
+from pyomo_bilevel.problem.builder import LEADER, Builder, Source
+from pyomo_bilevel.problem.polynomial import Polynomial, add_to, scaled, value_at
+from pyomo_bilevel.problem.problem import Level
+from pyomo_bilevel.problem.sparse import Floats
+from pyomo_bilevel.reformulation.disjunction import Cut, Literal
+
+
+class Judge:
+    """`replaced` are the followers whose optimality conditions go into the relaxation."""
+
+    def __init__(self, search: Search, replaced: Sequence[int]) -> None:
+        self._search, problem = search, search.problem
+        self._builder = builder = Builder(problem)
+        asked = [k for k, f in enumerate(problem.followers) if f.adverse or k not in replaced]
+        self._levels = [problem.followers[k] for k in asked]
+        self._adverse = [level for level in self._levels if level.adverse]
+        self._rules = {level: Rules(builder, level) for level in self._levels}
+        self._costs = {
+            problem.followers[k]: self._terms_of(Source("objective", k), [problem.followers[k]])
+            for k in asked
+        }
+        harms = (
+            (group, self._terms_of(Source("objective", LEADER), group))
+            for group in groups_of(problem, self._adverse)
+        )
+        self._harms = [(group, harm) for group, harm in harms if harm]
+        self.relaxation = Relaxation(
+            problem,
+            list(self._costs.values()),
+            [harm for _, harm in self._harms],
+            replaced,
+            search.options.method,
+            search.subsolver,
+        )
+        self._value_column = dict(zip(self._levels, self.relaxation.values, strict=True))
+
+    def _terms_of(self, source: Source, levels: Sequence[Level]) -> Polynomial:
+        own = set(columns_of(levels).tolist())
+        return {k: a for k, a in self._builder.polynomial(source).items() if own.intersection(k)}
+
+    def cuts(self, point: Floats) -> list[Cut]:
+        """None at all if the point is what the leader gets for its choice."""
+        program = self._search.problem.program
+        played = program.rounded(point[: program.width])
+        answered, cuts = played.copy(), []
+        for level in self._levels:
+            if (better := self._better_reply(level, played)) is not None:
+                answered[level.columns] = better
+                rule = self._rules[level].rule(answered)
+                excess = self._shortfall(level, rule, answered)
+                cuts.append(
+                    Cut(self._infeasible(level, rule, answered, point), self._at_least_0(excess))
+                )
+        answered = program.rounded(answered)
+        if self._adverse:
+            try:
+                return cuts + self._face_ties(answered, point)
+            except NoWorst:
+                raise SeemsUnbounded from None
+        self._offer(answered)
+        return cuts
+
+    def _better_reply(self, level: Level, played: Floats) -> Floats | None:
+        search = self._search
+        own = search.problem.follower_program(level, played)
+        search.counts["follower_solves"] += 1
+        best = best_reply(own, search.subsolver)
+        if best is NoReply.INFEASIBLE:
+            # The relaxation's reply meets the rows within the tolerances, and no other does.
+            return None
+        if best is NoReply.NONLINEAR:
+            raise SubsolverError(f"follower '{level.name}' {best.value}; leave mip_solver unset")
+        if isinstance(best, NoReply):
+            raise SeemsUnbounded
+        tolerance = search.problem.program.with_cost(level.cost).value_tolerance(played)
+        given = own.rounded(np.resize(played[level.columns], own.width))
+        return (
+            best[: len(level.columns)] if own.value(given) > own.value(best) + tolerance else None
+        )
+
+    def _face_ties(self, answered: Floats, point: Floats) -> list[Cut]:
+        problem, cuts = self._search.problem, []
+        ties = Ties(problem, self._adverse, answered, self._search.subsolver)
+        worst = ties.worst(problem.program.cost)
+        for (group, harm), column in zip(self._harms, self.relaxation.harms, strict=True):
+            tolerance = problem.program.value_tolerance(worst) / len(self._harms)
+            if value_at(harm, worst) > point[column] + tolerance:
+                cuts.append(self._threat(group, harm | {(column,): -1.0}, worst, point))
+        breaches = list(ties.breaches())
+        for _, side, replies in breaches:
+            body: Polynomial = {(): -side.upper}
+            for column, value in zip(side.columns.tolist(), side.values.tolist(), strict=True):
+                add_to(body, {self._builder.factors(column): value})
+            used = {j for key in body for j in key}
+            group = [level for level in self._adverse if used.intersection(level.columns.tolist())]
+            cuts.append(self._threat(group, body, replies, point))
+        if not breaches:
+            self._offer(worst)
+        return cuts
+
+    def _threat(
+        self, group: Sequence[Level], body: Polynomial, replies: Floats, point: Floats
+    ) -> Cut:
+        """Where the rules of these replies are optimal, `body` is not positive under them."""
+        escapes: dict[Literal, None] = {}
+        everyones: Rule = {}
+        for level in group:
+            rule = self._rules[level].rule(replies)
+            everyones |= rule
+            escapes |= dict.fromkeys(self._infeasible(level, rule, replies, point))
+            if self._costs[level]:
+                anchor = point.copy()
+                anchor[self._value_column[level]] = value_at(self._costs[level], replies)
+                escapes[self.relaxation.strictly(self._shortfall(level, rule, replies), anchor)] = (
+                    None
+                )
+        width = self._search.problem.program.width
+        own = {key: a for key, a in body.items() if all(j < width for j in key)}
+        excess = Excess(scaled(under(everyones, body), -1.0), size_of(own, replies, self._builder))
+        return Cut(tuple(escapes), self._at_least_0(excess))
+
+    def _shortfall(self, level: Level, rule: Rule, replies: Floats) -> Excess:
+        """How much more the rule's reply costs the follower than the master's."""
+        cost = self._costs[level]
+        body = under(rule, cost) | {(self._value_column[level],): -1.0}
+        return Excess(body, size_of(cost, replies, self._builder))
+
+    def _infeasible(
+        self, level: Level, rule: Rule, replies: Floats, point: Floats
+    ) -> tuple[Literal, ...]:
+        violations = self._rules[level].violations(rule, replies)
+        return tuple(dict.fromkeys(self.relaxation.strictly(g, point) for g in violations))
+
+    def _at_least_0(self, excess: Excess) -> Literal | None:
+        error = self._search.subsolver.backend.precision * excess.size
+        return self.relaxation.weakly(excess.body | {(): excess.body.get((), 0.0) + error})
+
+    def _offer(self, point: Floats) -> None:
+        program = self._search.problem.program
+        if program.admits(point):
+            self._search.accept(program.rounded(np.clip(point, program.lower, program.upper)))

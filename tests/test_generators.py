@@ -1,0 +1,38 @@
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pyomo.repn import generate_standard_repn
+
+from pyomo_bilevel import OptionError, describe, generators
+from tests.support import solve
+
+
+def coefficients(component):
+    return np.array(generate_standard_repn(component).linear_coefs)
+
+
+def test_xu_wang_follows_the_recipe():
+    m = generators.xu_wang(200, seed=3)
+    (follower,), leader = describe(m).followers, describe(m).leader
+    assert (leader.integer, leader.constraints, follower.constraints) == (200, 80, 80)
+    assert 80 < follower.integer < 120 and follower.integer + follower.continuous == 200
+    gains = coefficients(m.follower.objective.expr)
+    assert set(gains) == {1} and 15 < len(gains) < 45
+    assert all(10 <= row.upper <= 110 for row in m.follower.rows.values())
+    assert all(30 <= row.upper <= 130 for row in m.rows.values())
+
+
+def test_a_seed_fixes_the_model_and_its_ties_matter():
+    def values(seed):
+        m = generators.xu_wang(10, seed)
+        return [solve(m, policy=p).bilevel.objective for p in ("optimistic", "pessimistic")]
+
+    found = [values(seed) for seed in range(3)]
+    assert found[0] == values(0) != found[1]
+    assert any(hope > fear + 1e-4 for hope, fear in found)
+    assert generators.xu_wang(10).objective.sense == pyo.maximize
+
+
+def test_a_bad_argument_is_named():
+    with pytest.raises(OptionError, match="cost_density must be a number from 0 to 1"):
+        generators.xu_wang(10, cost_density=15)
