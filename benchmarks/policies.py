@@ -39,8 +39,12 @@ if __name__ == "__main__":
                     for policy in ("optimistic", "pessimistic")
                 )
                 cuts = statistics.mean(run.counts["cuts"] for run in runs.values())
+                kind, share_proved = (
+                    "integer" if share == 1 else "mixed",
+                    f"{len(proved)} of {len(runs)}",
+                )
+                times = f"{hope:.1f} | {fear:.1f} | {fear / hope:.2f}"
                 print(
-                    f"| {'integer' if share == 1 else 'mixed'} | {size} | `{method}` | {hope:.1f} "
-                    f"| {fear:.1f} | {fear / hope:.2f} | {len(proved)} of {len(runs)} | {cuts:.0f} |",
+                    f"| {kind} | {size} | `{method}` | {times} | {share_proved} | {cuts:.0f} |",
                     flush=True,
                 )
