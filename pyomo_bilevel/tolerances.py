@@ -20,7 +20,7 @@ RELATIVE_OPTIMALITY = 1e-7
 """Added to `OPTIMALITY`, times the size of the objective's continuous terms."""
 
 MARGIN = 1e-5
-"""Least slack of a strict inequality, times the size of its continuous terms if above 1."""
+"""The least slack at which a strict inequality counts as met."""
 
 EPSILON = 1e-4
 """The default distance from a bound that may not be attained, times the size of the objective."""

@@ -49,22 +49,21 @@ def plan(
         if level.duals:
             _check_duals(FollowerTerms(Builder(problem), k))
     problem = scale_problem(problem)
+    # The rewrites keep only some of a follower's ties, and the unary cuts take no prices.
+    is_adverse = any(level.adverse for level in problem.followers)
+    may_rewrite = options.method not in UNARY_METHODS and not is_adverse
+    if may_rewrite and uses("hidden_products"):
+        problem = recover_products(problem)
     if options.method in UNARY_METHODS:
         check_unary(problem, options.method)
     elif cause := why_open(problem, options.method):
         replaced = replaced_when_open(problem, options.method, cause)
         method = "value_function" if len(replaced) < len(problem.followers) else "kkt"
         width = problem.program.width
-        unchanged = Reduction(problem, np.arange(width), np.zeros(width))
+        unchanged = Reduction(scale_problem(problem), np.arange(width), np.zeros(width))
         return unchanged, Choice(
             method if options.method == "auto" else options.method, cause, replaced
         )
-    # Both keep only some of a follower's ties, and the unary cuts take no prices.
-    may_rewrite = options.method not in UNARY_METHODS and not any(
-        f.adverse for f in problem.followers
-    )
-    if may_rewrite and uses("hidden_products"):
-        problem = recover_products(problem)
     if may_rewrite and problem.program.products and options.method in ("auto", *CONDITION_METHODS):
         problem = tighten_paths(problem)
     problem, used = _replace_convex_followers(problem, options.method, subsolver)

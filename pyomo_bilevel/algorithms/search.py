@@ -55,6 +55,8 @@ class Search:
         self._proved_at = math.inf
         self._last_news = 0.0
         self.in_round = False
+        self.fineness = 1.0
+        """The share of the usual tolerance within which a bound counts as reached."""
         self.listeners: list[Callable[[], None]] = []
         self._lock = threading.RLock()
 
@@ -72,7 +74,10 @@ class Search:
             proved_at = value - float(np.floor(gap + tolerances.NOISE))
             cutoff = proved_at - 1 + _INTEGRAL_MARGIN
         else:
-            proved_at, cutoff = value - gap, value - max(gap, program.value_tolerance(point))
+            proved_at, cutoff = (
+                value - gap,
+                value - max(gap, self.fineness * program.value_tolerance(point)),
+            )
         with self._lock:
             if value < self.value:
                 self.incumbent, self.value = point[: program.width].copy(), value

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +24,8 @@ from pyomo_bilevel.problem.program import Program, Row
 from pyomo_bilevel.problem.scaling import scale_cost
 from pyomo_bilevel.problem.sparse import Floats, Ints, marked, sum_by
 from pyomo_bilevel.problem.substitution import holding_others
+
+_LESS_SLACK = 1e-4
 
 
 class Breach(NamedTuple):
@@ -70,7 +71,6 @@ class Ties:
         self._problem, self._levels, self._answered = problem, levels, answered
         self._subsolver, self._effort = subsolver, effort
         self._groups = groups_of(problem, levels)
-        self._tie_rows = {id(level): self._optimality(level) for level in levels}
 
     def worst(self, form: Floats) -> Floats:
         """The point with the replies that make a linear form largest."""
@@ -80,10 +80,29 @@ class Ties:
             if form[problem.touching(marked(columns, len(form)))].any():
                 found = self._least(self._rows_of(group), columns, -form, known=True)
                 if not isinstance(found, NoReply):
-                    point[columns] = found
+                    point[columns] = self._unbought(group, columns, form, found)
                 elif found is not NoReply.INFEASIBLE:
                     raise NoWorst(found)
         return problem.program.rounded(point)
+
+    def _unbought(self, group: list[Level], columns: Ints, form: Floats, found: Floats) -> Floats:
+        """The allowance for rounding also admits a small step toward a reply that is no tie."""
+        point, program = self._answered.copy(), self._problem.program.with_cost(form)
+        point[columns] = found
+        point = program.rounded(point)
+        errors = [(level.cost, self._error(level)) for level in group]
+        if not any(cost @ (point - self._answered) > error / 2 > 0 for cost, error in errors):
+            return found
+        again = self._least(self._rows_of(group, _LESS_SLACK), columns, -form, known=True)
+        if not isinstance(again, NoReply):
+            return again
+        gain = program.value(point - self._answered)
+        is_step = gain * _LESS_SLACK <= 10 * program.value_tolerance(point)
+        return self._answered[columns] if is_step else found
+
+    def _error(self, level: Level) -> float:
+        own = self._problem.program.with_cost(level.cost)
+        return rounding_error(own, self._answered, self._subsolver.backend.precision)
 
     def best(self) -> Floats | NoReply:
         """The point with the leader's best replies among those that meet the coupling rows."""
@@ -93,9 +112,10 @@ class Ties:
             columns = columns_of(group)
             rows = self._rows_of(group).with_rows(list(program.take_rows(coupling).each_row()))
             found = self._least(rows, columns, program.cost, known=False)
-            if isinstance(found, NoReply):
+            if not isinstance(found, NoReply):
+                point[columns] = found
+            elif found is not NoReply.INFEASIBLE or not program.admits(self._answered):
                 return found
-            point[columns] = found
         return program.rounded(point)
 
     def breaches(self, at_once: bool = False) -> Iterator[Breach]:
@@ -123,9 +143,9 @@ class Ties:
         moved = problem.touching(marked(columns_of(self._levels), matrix.width))
         return np.flatnonzero(problem.leader_rows & (matrix.row_sums(moved[matrix.columns]) > 0))
 
-    def _rows_of(self, group: Sequence[Level]) -> Program:
+    def _rows_of(self, group: Sequence[Level], slack: float = 1.0) -> Program:
         rows = np.concatenate([level.rows for level in group])
-        ties = [row for level in group for row in self._tie_rows[id(level)]]
+        ties = [row for level in group for row in self._optimality(level, slack)]
         program = self._problem.program
         return program.take_rows(rows).with_rows(ties).with_cost(np.zeros(program.width))
 
@@ -141,7 +161,7 @@ class Ties:
         found = best_reply(own, self._subsolver, self._effort, cutoff)
         return found if isinstance(found, NoReply) else found[: len(columns)]
 
-    def _optimality(self, level: Level) -> list[Row]:
+    def _optimality(self, level: Level, slack: float) -> list[Row]:
         """The rows that make a feasible reply an optimal one."""
         program, point = self._problem.program, self._answered
         if program.products:
@@ -149,8 +169,7 @@ class Ties:
             if own.products and is_convex(own):
                 return _same_gradient(own, level.columns, point)
         costly = np.flatnonzero(level.cost)
-        mine = replace(program, cost=level.cost)
-        ceiling = mine.value(point) + rounding_error(mine, point, self._subsolver.backend.precision)
+        ceiling = float(level.cost @ point[: program.width]) + slack * self._error(level)
         return [Row(costly, level.cost[costly], upper=ceiling)]
 
 

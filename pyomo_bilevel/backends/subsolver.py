@@ -44,6 +44,8 @@ class Subsolver:
         self.deadline = deadline
         self.counts: Counter[str] = Counter()
         self._reserve = 0.0
+        self.is_exacting = False
+        """Whether a point that rounding has spoilt is refused even within the tolerances."""
 
     @contextlib.contextmanager
     def reserving(self, seconds: float) -> Iterator[None]:
@@ -77,6 +79,7 @@ class Subsolver:
         patience = max(time.perf_counter() - started, _SECONDS_FOR_AN_OPINION)
         for backend in others:
             helper = Subsolver(backend, min(self.deadline, time.perf_counter() + patience))
+            helper.is_exacting = self.is_exacting
             if best is not None and best.point is not None:
                 cutoff = best.bound - 10 * program.value_tolerance(best.point)
             with contextlib.suppress(SubsolverError, SeemsUnbounded, TimeUp):
@@ -181,7 +184,11 @@ class Subsolver:
         """A solver's point made exact if need be, or None if it cannot be made feasible."""
         point = program.rounded(raw)
         if not program.admits(point, max(tolerances.NOISE, self.backend.precision)):
-            point = self._polished(program, point)
+            polished = self._polished(program, point)
+            was_moved = np.abs(raw - point)[program.integer].max(initial=0) > tolerances.NOISE
+            if polished is point and was_moved and self.is_exacting:
+                return None
+            point = polished
         if not program.admits(point):
             return None
         return program.rounded(np.clip(point, program.lower, program.upper))

@@ -146,3 +146,52 @@ def test_a_piece_with_no_inside_does_not_weaken_the_bound():
     )
     found = solve(m).bilevel
     assert (found.status, found.objective, found.bound, found.epsilon) == ("optimal", -1, -1, None)
+
+
+@pytest.mark.parametrize("policy", VALUE)
+@pytest.mark.parametrize("weight", [1, 50, 0.01])
+@pytest.mark.parametrize("coupled_row", [False, True])
+def test_a_loose_bound_does_not_widen_the_margin(policy, weight, coupled_row):
+    m = cases.two_variables(
+        lambda x, y: -x + 2e5 * y,
+        lambda x, y: -y,
+        lambda x, y: (weight * y <= x,),
+        lambda x, y: (x <= 1e5, *([y <= 0] if coupled_row else [])),
+        x=cases.REAL,
+        y=pyo.Binary,
+    )
+    found = solve(m, policy=policy).bilevel
+    assert found.status == "optimal" and found.bound == pytest.approx(-weight)
+    assert found.objective == pytest.approx(-weight, abs=1e-4 * max(weight, 1))
+
+
+@pytest.mark.parametrize(("domain", "best"), [(cases.WHOLE, 19), (cases.REAL, 20)])
+@pytest.mark.parametrize("demand", [100, 1e5])
+def test_a_small_preference_beside_a_large_cost_is_not_a_tie(domain, best, demand):
+    m = cases.two_variables(
+        lambda x, y: (30 - x) * y,
+        lambda x, y: x * y,
+        lambda x, y: (y <= 1,),
+        x=domain,
+        y=cases.REAL,
+    )
+    m.x.setub(100)
+    m.follower.rest = rest = pyo.Var(within=cases.REAL)
+    m.follower.rows.add(m.follower.y + rest >= demand)
+    m.follower.cost.expr += 50 * rest
+    found = solve(m, policy="pessimistic").bilevel
+    assert found.bound == pytest.approx(-best, rel=1e-5)
+    assert found.objective == pytest.approx(-best, abs=0.01 if found.status == "optimal" else 1)
+
+
+def test_a_tiny_price_keeps_its_bound():
+    m = cases.two_variables(
+        lambda x, y: -1e6 * x * y,
+        lambda x, y: (x - 0.001) * y,
+        lambda x, y: (),
+        x=cases.REAL,
+        y=pyo.Binary,
+    )
+    m.x.setub(0.01)
+    found = solve(m, policy="pessimistic").bilevel
+    assert found.bound == pytest.approx(-1000) and 0 < found.objective + 1000 <= found.epsilon <= 1

@@ -21,9 +21,11 @@ from pyomo_bilevel.backends.base import Effort, Outcome, SeemsUnbounded, Stop
 from pyomo_bilevel.backends.subsolver import TimeUp
 from pyomo_bilevel.problem.program import Program, Row
 from pyomo_bilevel.problem.sparse import Floats
+from pyomo_bilevel.reformulation.ranges import Prover
 
 _PATIENCE = 100
 _MOST_DOUBLINGS = 12
+_WIDER = 100
 _SHARE_OF_EPSILON = 0.1
 """Spent on keeping the point away from the edge, where a follower's answer is delicate."""
 
@@ -35,6 +37,8 @@ class _Endless(Exception):
 def approach(search: Search, replaced: Sequence[int], start: Floats | None) -> None:
     """Returns with the search closed, or with its `epsilon` set."""
     run = _Approach(search, Judge(search, replaced))
+    # A margin is small beside the tolerances, which must neither fake it nor hide what it costs.
+    search.fineness, search.subsolver.is_exacting = 1e-3, True
     if start is not None:
         run.try_start(start)
     while not search.closed and run.round():
@@ -57,8 +61,14 @@ class _Approach:
     def __init__(self, search: Search, judge: Judge) -> None:
         self.search, self.judge, self.relaxation = search, judge, judge.relaxation
         self.margin = np.array([self.relaxation.margin])
-        self.seen: set[bytes] = set()
+        self.seen: dict[bytes, bool] = {}
         self.doublings = 0
+        self.width = tolerances.MARGIN
+        """The witness's margin."""
+        self.is_content = False
+        """Whether the point judged last is what the leader gets for its choice."""
+        box = Prover(search.subsolver).box(search.problem.program)
+        self.ranges = box.upper - box.lower
 
     def epsilon(self, point: Floats) -> float:
         """In the search's units."""
@@ -67,7 +77,11 @@ class _Approach:
             return given / abs(problem.units.scale)
         program = problem.program
         terms = np.abs(program.cost * point[: program.width])[~program.integer].sum()
-        return tolerances.EPSILON * max(1.0, abs(program.value(point)), float(terms))
+        costly = program.cost != 0
+        span = np.abs(program.cost[costly]) @ self.ranges[costly]
+        return tolerances.EPSILON * max(
+            min(1.0, float(span)), abs(program.value(point)), float(terms)
+        )
 
     def try_start(self, start: Floats) -> None:
         program, linking = self.relaxation.program, self.search.problem.linking
@@ -91,7 +105,11 @@ class _Approach:
             check_for_end(search, problem.program, problem.linking)
         program = self.relaxation.with_cuts()
         is_strict = bool((program.matrix.columns == self.relaxation.margin).any())
-        whole = with_witness(program, self.relaxation.margin) if is_strict else self.at(program, 0)
+        whole = (
+            with_witness(program, self.relaxation.margin, self.width)
+            if is_strict
+            else self.at(program, 0)
+        )
         try:
             outcome = self.lowest(whole, (search.cutoff - units.offset) / units.scale)
         except _Endless:
@@ -106,8 +124,22 @@ class _Approach:
         edge = outcome.point[: program.width]
         if self.cuts_off(edge, 0.0 if is_strict else tolerances.MARGIN):
             return True
-        inside = self.inside(program, edge) if is_strict and not search.closed else None
-        return inside is not None and self.cuts_off(inside, tolerances.MARGIN)
+        if self.is_content and outcome.bound >= self.reached(program, edge):
+            search.raise_bound(math.inf)
+        if not is_strict or search.closed:
+            return False
+        if self.look_inside(program, edge):
+            return True
+        if self.is_content or self.width * _WIDER > WIDEST_MARGIN:
+            return False
+        # This piece is too thin to use, and not provably empty. Wider ones may hold better points.
+        search.elsewhere, self.width = search.bound, self.width * _WIDER
+        return True
+
+    def reached(self, program: Program, edge: Floats) -> float:
+        """A bound that the best point meets, within the usual tolerance."""
+        units = self.relaxation.units
+        return (self.search.value - units.offset) / units.scale - 10 * program.value_tolerance(edge)
 
     def at(self, program: Program, margin: float) -> Program:
         return program.fixing(self.margin, np.array([float(margin)]))
@@ -118,29 +150,42 @@ class _Approach:
         point[self.margin] = margin
         key = (point.round(9) + 0.0).tobytes()
         if key in self.seen:
+            self.is_content = self.seen[key]
             return False
-        self.seen.add(key)
         cuts, point = self.judge.cuts(point), self.relaxation.completed(point)
+        self.is_content, point[self.margin] = not cuts, min(margin, self.width)
+        self.seen[key] = self.is_content
         cuts = [cut for cut in cuts if cut.cuts_off(point)]
         self.relaxation.keep(cuts)
         self.search.counts["cuts"] += len(cuts)
         return bool(cuts)
 
-    def inside(self, program: Program, edge: Floats) -> Floats | None:
-        """A point of the edge's piece, as far from the edge as a share of epsilon allows."""
+    def look_inside(self, program: Program, edge: Floats) -> bool:
+        """Move off the edge until the followers feel it. True if that yields a cut."""
         whole = np.flatnonzero(program.integer)
-        piece = program.fixing(whole, edge[whole])
+        piece, margin, self.is_content = program.fixing(whole, edge[whole]), self.width, False
+        while margin <= WIDEST_MARGIN and (point := self.inside(piece, edge, margin)) is not None:
+            margin = max(margin, float(point[self.relaxation.margin]))
+            if self.cuts_off(point, margin):
+                return True
+            margin = math.inf if self.is_content else 4 * margin
+        return False
+
+    def inside(self, piece: Program, edge: Floats, margin: float) -> Floats | None:
+        """The point with this margin, or with a wider one if a share of epsilon pays for it."""
         try:
-            nearest = self.lowest(self.at(piece, tolerances.MARGIN), math.inf).point
+            nearest = self.lowest(self.at(piece, margin), math.inf).point
             if nearest is None:
                 return None
             least, most = piece.value(edge), piece.value(nearest)
-            if most > least + piece.value_tolerance(edge):
+            if most > least + self.search.fineness * piece.value_tolerance(edge):
                 allowed = _SHARE_OF_EPSILON * self.epsilon(edge) / self.relaxation.units.scale
                 most = max(most, least + allowed)
             piece = piece.with_rows([Row(np.arange(piece.width), piece.cost, upper=most)])
-            widen = np.where(np.arange(piece.width) == self.margin, -1 / WIDEST_MARGIN, 0.0)
-            piece = piece.with_bounds(self.margin, tolerances.MARGIN, WIDEST_MARGIN)
+            widen = np.where(
+                np.arange(piece.width) == self.margin, -1 / tolerances.MARGIN**0.5, 0.0
+            )
+            piece = piece.with_bounds(self.margin, margin, WIDEST_MARGIN)
             widest = self.lowest(piece.with_cost(widen), math.inf).point
         except TimeUp:
             raise TimeUp from None
@@ -156,7 +201,10 @@ class _Approach:
         if search.incumbent is not None:
             depth = (search.value - 1 - abs(search.value) - units.offset) / units.scale
             program = program.with_rows([Row(np.arange(program.width), program.cost, upper=depth)])
-        point = search.subsolver.feasible_point(program)
+        try:
+            point = search.subsolver.feasible_point(program)
+        except TimeUp:
+            raise TimeUp from None
         self.doublings += point is None or not self.cuts_off(point, tolerances.MARGIN)
         if self.doublings > _MOST_DOUBLINGS or search.counts["rounds"] > _PATIENCE:
             raise SeemsUnbounded

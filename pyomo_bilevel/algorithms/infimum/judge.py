@@ -8,11 +8,12 @@ an optimal reply, and so meets the coupling rows and costs the leader no more th
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from pyomo_bilevel.algorithms.infimum.relaxation import Relaxation
-from pyomo_bilevel.algorithms.infimum.rules import Excess, Rule, Rules, size_of, under
+from pyomo_bilevel.algorithms.infimum.rules import Rule, Rules, size_of, under
 from pyomo_bilevel.algorithms.replies import NoReply, best_reply
 from pyomo_bilevel.algorithms.search import Search
 from pyomo_bilevel.algorithms.ties import NoWorst, Ties, columns_of, groups_of
@@ -64,13 +65,15 @@ class Judge:
         played = program.rounded(point[: program.width])
         answered, cuts = played.copy(), []
         for level in self._levels:
-            if (better := self._better_reply(level, played)) is not None:
-                answered[level.columns] = better
+            best, is_better = self._best_reply(level, played)
+            # The master's reply may be a hair too cheap, and ties are measured from this one.
+            if is_better or level.adverse:
+                answered[level.columns] = best
+            if is_better:
                 rule = self._rules[level].rule(answered)
-                excess = self._shortfall(level, rule, answered)
-                cuts.append(
-                    Cut(self._infeasible(level, rule, answered, point), self._at_least_0(excess))
-                )
+                size = size_of(self._costs[level], answered, self._builder)
+                no_worse = self._at_least_0(self._shortfall(level, rule), size)
+                cuts.append(Cut(self._infeasible(level, rule, point), no_worse))
         answered = program.rounded(answered)
         if self._adverse:
             try:
@@ -80,23 +83,22 @@ class Judge:
         self._offer(answered)
         return cuts
 
-    def _better_reply(self, level: Level, played: Floats) -> Floats | None:
+    def _best_reply(self, level: Level, played: Floats) -> tuple[Floats, bool]:
+        """And whether it beats the one played."""
         search = self._search
         own = search.problem.follower_program(level, played)
         search.counts["follower_solves"] += 1
         best = best_reply(own, search.subsolver)
         if best is NoReply.INFEASIBLE:
             # The relaxation's reply meets the rows within the tolerances, and no other does.
-            return None
+            return played[level.columns], False
         if best is NoReply.NONLINEAR:
             raise SubsolverError(f"follower '{level.name}' {best.value}; leave mip_solver unset")
         if isinstance(best, NoReply):
             raise SeemsUnbounded
         tolerance = search.problem.program.with_cost(level.cost).value_tolerance(played)
         given = own.rounded(np.resize(played[level.columns], own.width))
-        return (
-            best[: len(level.columns)] if own.value(given) > own.value(best) + tolerance else None
-        )
+        return best[: len(level.columns)], own.value(given) > own.value(best) + tolerance
 
     def _face_ties(self, answered: Floats, point: Floats) -> list[Cut]:
         problem, cuts = self._search.problem, []
@@ -105,7 +107,7 @@ class Judge:
         for (group, harm), column in zip(self._harms, self.relaxation.harms, strict=True):
             tolerance = problem.program.value_tolerance(worst) / len(self._harms)
             if value_at(harm, worst) > point[column] + tolerance:
-                cuts.append(self._threat(group, harm | {(column,): -1.0}, worst, point))
+                cuts += self._threats(group, harm | {(column,): -1.0}, worst, point)
         breaches = list(ties.breaches())
         for _, side, replies in breaches:
             body: Polynomial = {(): -side.upper}
@@ -113,47 +115,50 @@ class Judge:
                 add_to(body, {self._builder.factors(column): value})
             used = {j for key in body for j in key}
             group = [level for level in self._adverse if used.intersection(level.columns.tolist())]
-            cuts.append(self._threat(group, body, replies, point))
+            cuts += self._threats(group, body, replies, point)
         if not breaches:
             self._offer(worst)
         return cuts
 
-    def _threat(
+    def _threats(
         self, group: Sequence[Level], body: Polynomial, replies: Floats, point: Floats
-    ) -> Cut:
+    ) -> list[Cut]:
         """Where the rules of these replies are optimal, `body` is not positive under them."""
         escapes: dict[Literal, None] = {}
         everyones: Rule = {}
         for level in group:
             rule = self._rules[level].rule(replies)
             everyones |= rule
-            escapes |= dict.fromkeys(self._infeasible(level, rule, replies, point))
+            escapes |= dict.fromkeys(self._infeasible(level, rule, point))
             if self._costs[level]:
                 anchor = point.copy()
                 anchor[self._value_column[level]] = value_at(self._costs[level], replies)
-                escapes[self.relaxation.strictly(self._shortfall(level, rule, replies), anchor)] = (
-                    None
-                )
+                escapes[self.relaxation.strictly(self._shortfall(level, rule), anchor)] = None
         width = self._search.problem.program.width
         own = {key: a for key, a in body.items() if all(j < width for j in key)}
-        excess = Excess(scaled(under(everyones, body), -1.0), size_of(own, replies, self._builder))
-        return Cut(tuple(escapes), self._at_least_0(excess))
+        size = size_of(own, replies, self._builder)
+        harmless = self._at_least_0(scaled(under(everyones, body), -1.0), size)
+        cuts, problem = [Cut(tuple(escapes), harmless)], self._search.problem
+        linking = replace(problem, followers=tuple(group)).linking
+        if problem.program.integer[linking].all():
+            # This one holds however small the follower's preferences are.
+            moves = [
+                {(j,): way, (): -way * replies[j]} for j in linking.tolist() for way in (1, -1)
+            ]
+            cuts.append(Cut(tuple(self.relaxation.strictly(g, point) for g in moves), harmless))
+        return cuts
 
-    def _shortfall(self, level: Level, rule: Rule, replies: Floats) -> Excess:
+    def _shortfall(self, level: Level, rule: Rule) -> Polynomial:
         """How much more the rule's reply costs the follower than the master's."""
-        cost = self._costs[level]
-        body = under(rule, cost) | {(self._value_column[level],): -1.0}
-        return Excess(body, size_of(cost, replies, self._builder))
+        return under(rule, self._costs[level]) | {(self._value_column[level],): -1.0}
 
-    def _infeasible(
-        self, level: Level, rule: Rule, replies: Floats, point: Floats
-    ) -> tuple[Literal, ...]:
-        violations = self._rules[level].violations(rule, replies)
+    def _infeasible(self, level: Level, rule: Rule, point: Floats) -> tuple[Literal, ...]:
+        violations = self._rules[level].violations(rule)
         return tuple(dict.fromkeys(self.relaxation.strictly(g, point) for g in violations))
 
-    def _at_least_0(self, excess: Excess) -> Literal | None:
-        error = self._search.subsolver.backend.precision * excess.size
-        return self.relaxation.weakly(excess.body | {(): excess.body.get((), 0.0) + error})
+    def _at_least_0(self, body: Polynomial, size: float) -> Literal | None:
+        error = self._search.subsolver.backend.precision * size
+        return self.relaxation.weakly(body | {(): body.get((), 0.0) + error})
 
     def _offer(self, point: Floats) -> None:
         program = self._search.problem.program

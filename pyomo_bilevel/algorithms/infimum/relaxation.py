@@ -1,6 +1,6 @@
 """The optimistic relaxation, with cuts whose escapes are strict inequalities.
 
-An escape g > 0 is written g >= size * t, with one column t for the margin. At t = 0 the feasible
+An escape g > 0 is written g >= t, with one column t for the margin. At t = 0 the feasible
 set is closed, but may gain pieces in which g > 0 is nowhere true. So the bound comes from two
 copies of the continuous variables that share all discrete choices: a witness at t = MARGIN shows
 that the piece is not empty, and the other, at t = 0, finds its infimum.
@@ -9,14 +9,12 @@ that the piece is not empty, and the other, at t = 0, finds its infimum.
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from pyomo_bilevel import tolerances
-from pyomo_bilevel.algorithms.infimum.rules import Excess
 from pyomo_bilevel.algorithms.preparation import check_products, linearize, replace_followers
 from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.problem.builder import LEADER, Builder, Label, Source
@@ -29,7 +27,7 @@ from pyomo_bilevel.reformulation.convexity import FollowerTerms
 from pyomo_bilevel.reformulation.disjunction import Cut, Form, Forms, Literal, encode, simplify
 from pyomo_bilevel.reformulation.ranges import Prover
 
-WIDEST_MARGIN = 1e-2
+WIDEST_MARGIN = 1.0
 
 
 class Relaxation:
@@ -74,18 +72,16 @@ class Relaxation:
         self._least: dict[Form, float] = {}
         self._cuts: list[Cut] = []
 
-    def strictly(self, excess: Excess, anchor: Floats) -> Literal:
+    def strictly(self, body: Polynomial, anchor: Floats) -> Literal:
         """g > 0, for a g that is not positive at `anchor`."""
-        form, room = self._form(excess.body), -excess.body.get((), 0.0)
+        form, room = self._form(body), -body.get((), 0.0)
         row = Matrix.of_rows([(form.columns, form.values)], self.program.width)
         row, factor, whole = scale_rows(row, self.program.integer)
         if whole[0]:
             form = self._shared(row.columns, row.values)
             reached = round(form.at(self.completed(anchor)))
             return Literal(form, max(float(floor(room * factor[0], 0.0)), reached) + 1)
-        # Few sizes, so that escapes on one form share their binaries.
-        size = 2.0 ** math.ceil(math.log2(excess.size))
-        return Literal(self._form(excess.body | {(self.margin,): -size}), room)
+        return Literal(self._form(body | {(self.margin,): -1.0}), room)
 
     def weakly(self, body: Polynomial) -> Literal | None:
         """g >= 0, or None if g is a constant, which is then taken to be negative."""
@@ -161,8 +157,8 @@ def _name(builder: Builder, label: Label, body: Polynomial) -> int:
     return column
 
 
-def with_witness(program: Program, margin: int) -> Program:
-    """The program at a margin of 0, for those discrete choices that allow a margin of MARGIN."""
+def with_witness(program: Program, margin: int, width: float) -> Program:
+    """The program at a margin of 0, for those discrete choices that allow one of `width`."""
     real, matrix = np.flatnonzero(~program.integer), program.matrix
     twin = np.arange(program.width)
     twin[real] = program.width + np.arange(len(real))
@@ -190,4 +186,4 @@ def with_witness(program: Program, margin: int) -> Program:
         products=(*program.products, *products),
         sos1=tuple(pairs),
     )
-    return both.fixing(np.array([margin, twins[margin]]), np.array([0.0, tolerances.MARGIN]))
+    return both.fixing(np.array([margin, twins[margin]]), np.array([0.0, width]))

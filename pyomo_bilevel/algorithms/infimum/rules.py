@@ -9,7 +9,6 @@ finitely many integer values and bases.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,13 +20,6 @@ from pyomo_bilevel.problem.sparse import Floats
 
 Rule = dict[int, Polynomial]
 """Each of a follower's columns, as a function of the leader's."""
-
-
-class Excess(NamedTuple):
-    """A function, and the size that tolerances on it are relative to."""
-
-    body: Polynomial
-    size: float
 
 
 def under(rule: Rule, body: Polynomial) -> Polynomial:
@@ -81,10 +73,9 @@ class Rules:
                 rule[j][()] = float(point[j] - slopes @ point[self._followed])
         return rule
 
-    def violations(self, rule: Rule, point: Floats) -> list[Excess]:
+    def violations(self, rule: Rule) -> list[Polynomial]:
         """The rule's reply is infeasible exactly where one of these is positive."""
-        found = [Excess(under(rule, g), size_of(g, point, self._builder)) for g in self._sides]
-        return [excess for excess in found if any(excess.body)]
+        return [body for body in (under(rule, side) for side in self._sides) if any(body)]
 
     def _slopes(self, point: Floats) -> Floats:
         columns, count = [*self._real, *self._followed], len(self._real)
