@@ -35,7 +35,9 @@ def open_backend(options: Options) -> Iterator[Backend]:
 def solve(
     problem: Problem, options: Options, started: float, start: Floats | None = None
 ) -> Result:
-    table = ProgressTable(problem) if options.tee else None
+    program = problem.program
+    title = f"{problem.name}: {program.width} variables, {program.height} constraints"
+    table = ProgressTable(title) if options.tee else None
     with open_backend(options) as backend:
         result = solve_problem(problem, options, backend, started, start, table)
     if table is not None:

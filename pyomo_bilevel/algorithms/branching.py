@@ -31,13 +31,18 @@ def _is_sturdy(escape: Literal, point: Floats) -> bool:
 
 
 def children(
-    cut: Cut, point: Floats, lower: Floats, upper: Floats, whole: Mask
+    cut: Cut, point: Floats, lower: Floats, upper: Floats, whole: Mask, branching: str
 ) -> list[list[Row]] | None:
     """None unless every child excludes `point`. `whole` marks variables that are whole there."""
-    reachable = [e for e in cut.escapes if e.form.greatest_in(lower, upper) >= e.threshold]
+    reachable = [
+        e
+        for e in cut.escapes
+        if branching == "every" or e.form.greatest_in(lower, upper) >= e.threshold
+    ]
     escapes = [escape for escape in reachable if whole[escape.form.columns].all()]
     others = [escape for escape in reachable if not whole[escape.form.columns].all()]
-    if len(escapes) > _FEW_ESCAPES or not all(_is_sturdy(escape, point) for escape in escapes):
+    are_many = branching == "grouped" and len(escapes) > _FEW_ESCAPES
+    if are_many or not all(_is_sturdy(escape, point) for escape in escapes):
         escapes = _by_variables(escapes, point, lower, upper)
     cut = Cut((*escapes, *others), cut.otherwise)
     return cut.branches() if all(is_firm(literal, point) for literal in cut.literals) else None

@@ -59,8 +59,7 @@ def plan(
     elif cause := why_open(problem, options.method):
         replaced = replaced_when_open(problem, options.method, cause)
         method = "value_function" if len(replaced) < len(problem.followers) else "kkt"
-        width = problem.program.width
-        unchanged = Reduction(scale_problem(problem), np.arange(width), np.zeros(width))
+        unchanged = Reduction.none(scale_problem(problem))
         return unchanged, Choice(
             method if options.method == "auto" else options.method, cause, replaced
         )

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_bilevel import tolerances
+from pyomo_bilevel.algorithms.tactics import Tactics
 from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.options import Options
 from pyomo_bilevel.problem.problem import Problem
@@ -55,6 +56,7 @@ class Search:
         self._proved_at = math.inf
         self._last_news = 0.0
         self.in_round = False
+        self.tactics = Tactics()
         self.fineness = 1.0
         """The share of the usual tolerance within which a bound counts as reached."""
         self.listeners: list[Callable[[], None]] = []

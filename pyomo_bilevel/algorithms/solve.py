@@ -6,6 +6,7 @@ import contextlib
 import functools
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,7 @@ from pyomo_bilevel.algorithms.policy import pessimistic
 from pyomo_bilevel.algorithms.race import racing
 from pyomo_bilevel.algorithms.search import Observer, Search, Undecided
 from pyomo_bilevel.algorithms.separation import Separator
+from pyomo_bilevel.algorithms.tactics import Tactics
 from pyomo_bilevel.algorithms.ties import NoWorst
 from pyomo_bilevel.algorithms.verification import check_point
 from pyomo_bilevel.backends.base import Backend, SeemsUnbounded
@@ -36,6 +38,9 @@ _COUNTS = ("rounds", "nodes", "cuts", "follower_solves", "subsolves")
 _SECONDS_TO_VERIFY = 1.0
 
 
+Prepare = Callable[[Search, Reduction], Tactics]
+
+
 def solve_problem(
     problem: Problem,
     options: Options,
@@ -43,30 +48,13 @@ def solve_problem(
     started: float,
     start: Floats | None = None,
     observer: Observer | None = None,
+    prepare: Prepare | None = None,
 ) -> Result:
     """`started` is when the clock began; `start` holds a leader choice to try first."""
     if options.policy == "pessimistic":
         problem = pessimistic(problem)
-    run = _Run(
-        problem, options, Subsolver(backend, started + options.time_limit), started, observer
-    )
-    try:
-        with ctrl_c_ends_time(run.subsolver, enabled=options.mip_solver is None):
-            termination, message = run.search_all(start)
-    except TimeUp:
-        termination, message = Termination.TIME_LIMIT, "the time limit was reached"
-    except KeyboardInterrupt:
-        termination, message = Termination.INTERRUPTED, "interrupted"
-    except Undecided as doubt:
-        termination, message = Termination.UNPROVED, str(doubt)
-    except Unbounded:
-        run.search = None
-        termination, message = (
-            Termination.UNBOUNDED,
-            "the leader's objective improves without limit",
-        )
-    except (SeemsUnbounded, NoWorst):
-        termination, message = Termination.UNPROVED, diagnosis.missing_bounds(problem)
+    run = _Run(problem, options, backend, started, observer)
+    termination, message = run.guarded(lambda: run.search_all(start, prepare))
     try:
         return run.conclude(termination, message)
     except SubsolverError:
@@ -79,22 +67,60 @@ def solve_problem(
     return replace(again, reason="the point from the duality equation failed its check")
 
 
+def solve_by(
+    engine: Callable[[Search], None],
+    choice: Choice,
+    problem: Problem,
+    options: Options,
+    backend: Backend,
+    started: float,
+    observer: Observer | None,
+) -> Result:
+    """Run a caller's own engine on the problem as it is, under the usual limits and log."""
+    run = _Run(problem, options, backend, started, observer)
+    run.reduction, run.choice = Reduction.none(problem), choice
+    run.search = search = Search(problem, options, run.subsolver, started, observer)
+
+    def work() -> tuple[Termination, str]:
+        engine(search)
+        return Termination.UNPROVED, "the gap that is left is within the solver's tolerances"
+
+    return run.conclude(*run.guarded(work))
+
+
 class _Run:
     def __init__(
         self,
         problem: Problem,
         options: Options,
-        subsolver: Subsolver,
+        backend: Backend,
         started: float,
         observer: Observer | None,
     ) -> None:
-        self.problem, self.options, self.subsolver = problem, options, subsolver
+        self.problem, self.options = problem, options
+        self.subsolver = Subsolver(backend, started + options.time_limit)
         self.started, self.observer = started, observer
         self.reduction: Reduction | None = None
         self.choice = Choice(options.method, "time ran out before a method was chosen")
         self.search: Search | None = None
 
-    def search_all(self, start: Floats | None) -> tuple[Termination, str]:
+    def guarded(self, work: Callable[[], tuple[Termination, str]]) -> tuple[Termination, str]:
+        try:
+            with ctrl_c_ends_time(self.subsolver, enabled=self.options.mip_solver is None):
+                return work()
+        except TimeUp:
+            return Termination.TIME_LIMIT, "the time limit was reached"
+        except KeyboardInterrupt:
+            return Termination.INTERRUPTED, "interrupted"
+        except Undecided as doubt:
+            return Termination.UNPROVED, str(doubt)
+        except Unbounded:
+            self.search = None
+            return Termination.UNBOUNDED, "the leader's objective improves without limit"
+        except (SeemsUnbounded, NoWorst):
+            return Termination.UNPROVED, diagnosis.missing_bounds(self.problem)
+
+    def search_all(self, start: Floats | None, prepare: Prepare | None) -> tuple[Termination, str]:
         self.reduction, self.choice = plan(self.problem, self.options, self.subsolver)
         if self.reduction is None:
             return self.infeasible()
@@ -114,6 +140,8 @@ class _Run:
             raise Unbounded
 
         self.search = Search(reduced, self.options, self.subsolver, self.started, self.observer)
+        if prepare is not None:
+            self.search.tactics = prepare(self.search, self.reduction)
         self.explore(self.search, start)
         return self.infeasible() if self.search.incumbent is None else (Termination.OPTIMAL, "")
 

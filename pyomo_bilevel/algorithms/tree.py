@@ -41,9 +41,10 @@ def branch_and_cut(separator: Separator, part: Program) -> list[Program]:
     rules = _Rules(separator, part)
     if rules.splits_choices:
         integer = marked(rules.linking, program.width)
+    first = search.tactics.first_columns
     seconds, options = search.subsolver.seconds_left(), search.options
     if not run_tree(
-        replace(program, integer=integer), rules, seconds, options.seed, options.scip_options
+        replace(program, integer=integer), rules, seconds, options.seed, options.scip_options, first
     ):
         raise TimeUp
     return rules.unsettled
@@ -81,6 +82,12 @@ class _Rules:
         self.evaluator.exhaust(self.master.completed(point))
 
     def enforce(self, node: Node) -> Verdict:
+        verdict, first = self.judge(node), self.search.tactics.first_split
+        would_branch = verdict is None or (isinstance(verdict, Branch) and verdict.children)
+        # SCIP takes the last child first.
+        return Branch([[], *first[::-1]]) if first and would_branch and not node.depth else verdict
+
+    def judge(self, node: Node) -> Verdict:
         self.search.subsolver.seconds_left()
         if node.value >= self.cutoff:
             return Branch([])
@@ -159,9 +166,12 @@ class _Rules:
                 node.upper(self.linking),
             )
         for cut in cuts:
-            if (found := children(cut, point, lower, upper, self.is_linking)) is not None:
+            branching = self.search.tactics.branching
+            if (
+                found := children(cut, point, lower, upper, self.is_linking, branching)
+            ) is not None:
                 self.search.counts["cuts"] += 1
-                return Branch(found)
+                return Branch(found, screened=branching != "every")
         return None
 
     def split_linking(self, node: Node, point: Floats | None) -> Branch:

@@ -60,6 +60,8 @@ class Branch:
     """Replace the node by these children. With none, the node is closed."""
 
     children: Sequence[Sequence[Row]]
+    screened: bool = True
+    """Whether rows in one variable become bounds, and a child whose bounds cross is left out."""
 
 
 Verdict = AddRows | Branch | None
@@ -114,10 +116,16 @@ def run_tree(
     seconds: float,
     seed: int,
     options: Mapping[str, Any],
+    first: Sequence[int] = (),
 ) -> bool:
-    """Search until done (True) or out of time (False). A callback's exception is raised here."""
+    """Search until done (True) or out of time (False), branching on the columns `first` first.
+
+    A callback's exception is raised here.
+    """
     model = _configured(seed, options)
     variables = scip.load(model, program)
+    for column in first:
+        model.chgVarBranchPriority(variables[column], 1)
     handler = _Handler(rules, variables)
     model.includeConshdlr(
         handler, "bilevel", "follower optimality", enfopriority=1, chckpriority=-9_999_999
@@ -235,7 +243,7 @@ class _Handler(pyscipopt.Conshdlr):
             return SCIP_RESULT.INFEASIBLE
         if isinstance(verdict, AddRows):
             return self.add_rows(verdict.rows, verdict.keep)
-        return self.branch(verdict.children)
+        return self.branch(verdict.children, verdict.screened)
 
     def add_rows(self, rows: Sequence[Row], keep: bool) -> Any:
         model, closed = self.model, False
@@ -253,11 +261,11 @@ class _Handler(pyscipopt.Conshdlr):
             model.releaseRow(cut)
         return SCIP_RESULT.CUTOFF if closed else SCIP_RESULT.SEPARATED
 
-    def branch(self, children: Sequence[Sequence[Row]]) -> Any:
+    def branch(self, children: Sequence[Sequence[Row]], screened: bool) -> Any:
         model, result = self.model, SCIP_RESULT.CUTOFF
         estimate = model.getLocalEstimate()
         for rank, rows in enumerate(children):
-            spans = self.spans(rows)
+            spans = self.spans(rows) if screened else {}
             if any(low > high + model.feastol() for low, high in spans.values()):
                 continue
             child, result = model.createChild(rank, estimate), SCIP_RESULT.BRANCHED
@@ -268,7 +276,7 @@ class _Handler(pyscipopt.Conshdlr):
                 if model.isLT(high, variable.getUbLocal()):
                     model.chgVarUbNode(child, variable, max(high, low))
             for row in rows:
-                if len(row.columns) != 1:
+                if len(row.columns) != 1 or not screened:
                     model.addConsNode(child, scip.constraint(self.terms, row), removable=False)
         return result
 

@@ -19,7 +19,7 @@ import numpy as np
 from pyomo_bilevel.problem.bounds import greatest_activity, least_activity, propagate
 from pyomo_bilevel.problem.dominance import dominated_columns
 from pyomo_bilevel.problem.problem import Level, Problem, Units
-from pyomo_bilevel.problem.program import Product, Program
+from pyomo_bilevel.problem.program import Product, Program, Row
 from pyomo_bilevel.problem.redundancy import implied_sides
 from pyomo_bilevel.problem.scaling import scale_problem
 from pyomo_bilevel.problem.sparse import Floats, Ints, Mask, marked, positions
@@ -36,9 +36,21 @@ class Reduction:
     kept: Ints
     fixed_values: Floats
 
+    @staticmethod
+    def none(problem: Problem) -> Reduction:
+        width = problem.program.width
+        return Reduction(problem, np.arange(width), np.zeros(width))
+
     def project(self, point: Floats) -> Floats:
         """`point` may lack the columns that a reformulation added."""
         return np.append(point, np.zeros(len(self.fixed_values) - len(point)))[self.kept]
+
+    def row(self, row: Row) -> Row:
+        """The same row, in the columns that are kept."""
+        columns = positions(self.kept, len(self.fixed_values))[row.columns]
+        shift = float(row.values[columns < 0] @ self.fixed_values[row.columns[columns < 0]])
+        used = (columns >= 0) & (row.values != 0)
+        return Row(columns[used], row.values[used], row.lower - shift, row.upper - shift)
 
     def restore(self, point: Floats) -> Floats:
         whole = self.fixed_values.copy()

@@ -13,7 +13,7 @@ import numpy as np
 
 from pyomo_bilevel.problem.builder import Builder, Label, Source, Terms
 from pyomo_bilevel.problem.polynomial import Monomial, Polynomial
-from pyomo_bilevel.problem.scaling import lattice_factor
+from pyomo_bilevel.problem.scaling import ceil, floor, lattice_factor
 from pyomo_bilevel.reformulation.binarization import bit_count
 from pyomo_bilevel.reformulation.mccormick import Linearizer
 
@@ -38,6 +38,7 @@ def gather_sums(linearizer: Linearizer, expressions: list[Source], form: str) ->
             for column, _ in summands:
                 uses[builder.product((*shared, column))].add(summands)
 
+    limits = _limits(builder, {summands for sums in uses.values() for summands in sums})
     totals: dict[Summands, int] = {}
     for source, groups in found:
         body: Polynomial = {(column,): value for column, value in builder.terms(source).items()}
@@ -45,6 +46,7 @@ def gather_sums(linearizer: Linearizer, expressions: list[Source], form: str) ->
             home = linearizer.home([column for column, _ in summands], builder.owner(source))
             ranges = np.array([linearizer.range((column,), home) for column, _ in summands])
             ends = np.sort(ranges * np.array([[weight] for _, weight in summands])).sum(axis=0)
+            ends = np.clip(ends, *limits.get((home, summands), (-np.inf, np.inf)))
             bits = bit_count(linearizer.scheme, *ends)
             products = [builder.product((*shared, column)) for column, _ in summands]
             pays = 2 * bits <= sum(bit_count(linearizer.scheme, *span) for span in ranges)
@@ -61,6 +63,22 @@ def gather_sums(linearizer: Linearizer, expressions: list[Source], form: str) ->
                 del body[product,]
             body[builder.product((*shared, totals[summands])),] = unit
         builder.rewrite(source, body)
+
+
+def _limits(
+    builder: Builder, sums: set[Summands]
+) -> dict[tuple[int, Summands], tuple[float, float]]:
+    """What a row of each owner says about exactly one of these sums (section 3.7.2.1)."""
+    wanted = {tuple(column for column, _ in summands): summands for summands in sums}
+    matrix, limits = builder.source.program.matrix, {}
+    for row in np.flatnonzero(np.isin(matrix.lengths, [*map(len, wanted)])).tolist():
+        columns, values = matrix.row(row)
+        if summands := wanted.get(tuple(columns.tolist())):
+            ratios = values / [weight for _, weight in summands]
+            if (ratios == ratios[0]).all():
+                low, high = sorted(side / ratios[0] for side in builder.sides(row))
+                limits[builder.row_owner[row], summands] = float(ceil(low)), float(floor(high))
+    return limits
 
 
 def _groups(builder: Builder, terms: Terms) -> Iterator[tuple[Monomial, Summands, float]]:

@@ -62,7 +62,9 @@ class Escapes:
         self.forms = list(places)
         self.matrix = Matrix.of_rows([(f.columns, f.values) for f in places], box.width)
 
-    def thresholds(self, values: Floats, anchor: Floats | None = None) -> Floats:
+    def thresholds(
+        self, values: Floats, anchor: Floats | None = None, every: bool = False
+    ) -> Floats:
         """For each form, the least value at which it may exclude the reply `values`."""
         room = (self._rhs - self._own @ values) * self._factor
         # A threshold that is too low is still valid, so only roundoff is allowed for.
@@ -71,7 +73,8 @@ class Escapes:
         )
         slack = tolerances.ROUNDOFF * size * self._factor
         limit = np.where(self._whole, floor(room, slack) + 1, room if anchor is None else -np.inf)
-        limit[self._greatest <= np.where(self._whole, limit - 1, room + slack)] = np.inf
+        if not every:
+            limit[self._greatest <= np.where(self._whole, limit - 1, room + slack)] = np.inf
         result = np.full(len(self.forms), np.inf)
         np.minimum.at(result, self._pair_form, limit[self._pair_row])
         return result if anchor is None else np.maximum(result, self.matrix @ anchor + 1)

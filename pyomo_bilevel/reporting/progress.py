@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-from pyomo_bilevel.problem.problem import Problem
 from pyomo_bilevel.result import Progress, Result
 
 _LINE = "{:>8} {:>14} {:>14} {:>8} {:>9} {:>10} {:>8}"
@@ -14,8 +13,8 @@ _QUIET_SECONDS = 1.0
 class ProgressTable:
     """Prints a line for each better point, and otherwise at most one a second."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, title: str) -> None:
+        self._title = title
         self._shown: Progress | None = None
         self._held: Progress | None = None
 
@@ -35,8 +34,7 @@ class ProgressTable:
 
     def _show(self, entry: Progress) -> None:
         if self._shown is None:
-            program = self._problem.program
-            print(f"{self._problem.name}: {program.width} variables, {program.height} constraints")
+            print(self._title)
             print(_LINE.format("seconds", "objective", "bound", "gap", "nodes", "replies", "cuts"))
         self._shown, self._held = entry, None
         gap = abs(entry.objective - entry.bound) / max(abs(entry.objective), 1e-10)

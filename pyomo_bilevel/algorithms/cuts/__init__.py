@@ -20,6 +20,7 @@ from pyomo_bilevel.algorithms.evaluation import Evaluator
 from pyomo_bilevel.algorithms.master import Master
 from pyomo_bilevel.algorithms.oracle import Oracle
 from pyomo_bilevel.algorithms.search import Search
+from pyomo_bilevel.algorithms.tactics import Tactics
 from pyomo_bilevel.problem.interdiction import interdiction_of
 from pyomo_bilevel.techniques import uses
 
@@ -36,7 +37,7 @@ def cuts_for(
     method = search.options.method
     adversary = evaluator if isinstance(evaluator, Adversary) else None
     if method not in _UNARY:
-        families = [_families_for(master, oracle) for oracle in evaluator.oracles]
+        families = [_families_for(master, oracle, search.tactics) for oracle in evaluator.oracles]
         return families, ThreatCuts(master, adversary, search) if adversary else None
     columns = [master.linking]
     if method == "no_good":
@@ -48,12 +49,14 @@ def cuts_for(
     return families, pessimistic(master, adversary, search, unary) if adversary else None
 
 
-def _families_for(master: Master, oracle: Oracle) -> list[Family]:
+def _families_for(master: Master, oracle: Oracle, tactics: Tactics) -> list[Family]:
     """The first family alone is enough to exclude any point that the follower would not play."""
+    if tactics.family is not None:
+        return [tactics.family(master, oracle)]
     shape = interdiction_of(oracle.view, master.program)
     if shape is not None:
         return [InterdictionCuts(master, oracle, shape)]
-    families: list[Family] = [ValueFunctionCuts(master, oracle)]
+    families: list[Family] = [ValueFunctionCuts(master, oracle, tactics.branching == "every")]
     if uses("direction_clauses") and DirectionClauses.fits(oracle):
         families.append(DirectionClauses(master, oracle))
     return families

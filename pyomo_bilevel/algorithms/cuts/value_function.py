@@ -21,9 +21,10 @@ _PER_POINT = 2
 
 
 class ValueFunctionCuts(Family):
-    def __init__(self, master: Master, oracle: Oracle) -> None:
+    def __init__(self, master: Master, oracle: Oracle, every_escape: bool = False) -> None:
+        """With `every_escape`, a cut lists those that no leader choice reaches as well."""
         super().__init__(master, oracle)
-        box = master.program
+        box, self._every_escape = master.program, every_escape
         self.escapes = Escapes(self.view, box, master.form, anchored=True)
         self._value = np.where(np.arange(box.width) == self.value_column, 1.0, 0.0)
         self._least = np.array([form.least_in(box.lower, box.upper) for form in self.escapes.forms])
@@ -47,7 +48,7 @@ class ValueFunctionCuts(Family):
         return [] if reply is None else [Cut((), self._no_worse_than(reply))]
 
     def separate(self, point: Floats, reply: Reply) -> list[Cut]:
-        thresholds = self.escapes.thresholds(reply.values, point)
+        thresholds = self.escapes.thresholds(reply.values, point, self._every_escape)
         weight = self._ceiling - reply.ceiling
         if not (self._has_switches and 0 <= weight <= tolerances.LARGEST_BIG_M):
             return [Cut(self.escapes.literals(thresholds), self._no_worse_than(reply))]

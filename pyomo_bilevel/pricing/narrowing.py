@@ -1,0 +1,52 @@
+"""Find the goods that can never matter.
+
+A spare for a good costs no more, and uses no more of any buyer's constraint. A buyer can always
+trade the good for an untaxed spare, unless the spares are all in its own basket, taken by the other
+buyers, or held by the leader. If there are too many for that, no buyer needs the good, and a tax on
+it earns nothing.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_bilevel import tolerances
+from pyomo_bilevel.pricing.market import BuyerGroup, Market
+from pyomo_bilevel.problem.sparse import Ints, Mask
+
+_MOST_COMPARISONS = 200_000_000
+
+
+def needed_goods(market: Market, keep: Mask) -> Ints:
+    """Those marked in `keep` are among them."""
+    rows = np.vstack([group.A for group in market.groups])
+    kept = keep | (market.supply > 0)
+    if len(kept) ** 2 * len(rows) <= _MOST_COMPARISONS:
+        earlier = np.zeros(len(kept), dtype=bool)
+        for good in np.lexsort((rows.sum(axis=0), market.cost)).tolist():
+            spares = np.flatnonzero(earlier & (rows <= rows[:, [good]]).all(axis=0))
+            if kept[good] and not keep[good] and len(spares):
+                kept[good] = not _always_has_spare(market, good, spares)
+            earlier[good] = kept[good]
+    return np.flatnonzero(kept) if kept.any() else np.zeros(1, np.intp)
+
+
+def _always_has_spare(market: Market, good: int, spares: Ints) -> bool:
+    units = np.repeat(market.cost[spares], np.minimum(market.supply, market.most_bought)[spares])
+    held = (np.cumsum(np.sort(units)) <= market.budget * (1 + tolerances.NOISE)).sum()
+    taken = [_most_of(group, spares) for group in market.groups]
+    by_all = sum(group.size * count for group, count in zip(market.groups, taken, strict=True))
+    supplies = np.sort(market.supply[spares])[::-1]
+    for group, count in zip(market.groups, taken, strict=True):
+        beside = min(count, max(_most_of(group, np.append(spares, good)) - 1, 0))
+        if supplies[beside:].sum() <= held + by_all - count:
+            return False
+    return True
+
+
+def _most_of(group: BuyerGroup, goods: Ints) -> int:
+    """The most of these that one basket can hold, by the rows with no negative entry."""
+    packing = (group.A >= 0).all(axis=1)
+    loads = np.cumsum(np.sort(group.A[packing][:, goods], axis=1), axis=1)
+    room = group.b[packing, None] + tolerances.FEASIBILITY * np.maximum(loads, 1)
+    return int((loads <= room).all(axis=0).sum())

@@ -1,0 +1,210 @@
+"""`solve_market`: choose a method, narrow the market, search, and check the plan."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_bilevel.algorithms.choice import Choice
+from pyomo_bilevel.algorithms.search import Search
+from pyomo_bilevel.algorithms.solve import solve_by
+from pyomo_bilevel.backends.subsolver import Subsolver
+from pyomo_bilevel.errors import ModelError, OptionError, SubsolverError
+from pyomo_bilevel.options import Options, check_choice
+from pyomo_bilevel.pricing import formulations
+from pyomo_bilevel.pricing.buyers import Buyers
+from pyomo_bilevel.pricing.engines import Recipe, search_model
+from pyomo_bilevel.pricing.known import Known, checked_known, known_solutions, starting_set
+from pyomo_bilevel.pricing.ledger import Ledger, profit_problem
+from pyomo_bilevel.pricing.market import Market
+from pyomo_bilevel.pricing.narrowing import needed_goods
+from pyomo_bilevel.pricing.plan import Plan
+from pyomo_bilevel.pricing.replies import SAME, Replies
+from pyomo_bilevel.pricing.stocks import Stocks
+from pyomo_bilevel.problem.sparse import Floats
+from pyomo_bilevel.reporting.progress import ProgressTable
+from pyomo_bilevel.solving import open_backend
+
+_FIXED_ROWS, _MOVING_ROWS = ("unit", "marginal"), ("max_value", "dichotomic")
+_MASTERS = {"known_solutions": "value_function", "known_solutions_kkt": "kkt"}
+_WITH_KNOWN = {**dict.fromkeys(_MASTERS, 5), "known_solution_branching": 1}
+_FITTING = {
+    "auto": (*_FIXED_ROWS, *_MOVING_ROWS),
+    "cutting_plane": _FIXED_ROWS,
+    **dict.fromkeys(
+        ("non_symmetry_free", "symmetry_free", "n_ary", "improved_n_ary"), _MOVING_ROWS
+    ),
+    **dict.fromkeys(_WITH_KNOWN, ("unit", *_MOVING_ROWS, "marginal")),
+}
+METHODS = tuple(_FITTING)
+_OPTIONS = (
+    "time_limit",
+    "timelimit",
+    "rel_gap",
+    "abs_gap",
+    "seed",
+    "tee",
+    "mip_solver",
+    "mip_options",
+)
+_FEW_UNITS = 4
+_USUAL_AMOUNT = 16
+
+
+def solve_market(
+    market: Market,
+    method: str = "auto",
+    formulation: str = "auto",
+    linearization: str = "auto",
+    *,
+    binarization: str = "log",
+    known: Any = None,
+    presolve: bool = True,
+    **options: Any,
+) -> Plan:
+    """The leader's best plan. See docs/pricing.md; `options` are some of those of `bilevel_bc`."""
+    started = time.perf_counter()
+    if not isinstance(market, Market):
+        raise ModelError(f"solve_market needs a Market, not a {type(market).__name__}")
+    for name in options:
+        check_choice("option", name, _OPTIONS)
+    if presolve not in (True, False):
+        raise OptionError(f"presolve must be True or False, not {presolve!r}")
+    chosen = Options().updated(options)
+    recipe = _recipe(market, method, formulation, linearization, binarization)
+    if known is not None and method not in _WITH_KNOWN:
+        raise OptionError(
+            f"method '{method}' makes no use of known=; choose from {', '.join(_WITH_KNOWN)}"
+        )
+    known = checked_known(market, _WITH_KNOWN.get(method, 1) if known is None else known)
+
+    unit, goods = _money_unit(market), np.arange(len(market.cost))
+    whole = market.changed(
+        cost=market.cost / unit, budget=market.budget / unit, max_tax=market.max_tax / unit
+    )
+    if presolve:
+        given = np.any(known, axis=(0, 1)) if isinstance(known, list) and known else goods < 0
+        goods = needed_goods(whole, given)
+        known = [baskets[:, goods] for baskets in known] if isinstance(known, list) else known
+    narrow, problem = whole.among(goods), profit_problem(unit)
+    table = (
+        ProgressTable(f"market: {len(goods)} of {len(market.cost)} goods can matter")
+        if chosen.tee
+        else None
+    )
+    with open_backend(chosen) as backend:
+        # There is always a plan, so the reply to doing nothing is found however long it takes.
+        buyers = Buyers(narrow, Subsolver(backend))
+        replies, ledgers = Replies(buyers, buyers.first_reply()), []
+
+        def engine(search: Search) -> None:
+            buyers.subsolver = search.subsolver
+            ledgers.append(Ledger(search, replies))
+            if not search.closed:
+                _search(ledgers[0], method, recipe, known)
+
+        result = solve_by(
+            engine, _choice(narrow, method, recipe), problem, chosen, backend, started, table
+        )
+        bought, tax = np.zeros(len(market.cost), np.intp), np.zeros(len(market.cost))
+        baskets = np.zeros((len(market.buyers), len(market.cost)), dtype=bool)
+        bought[goods], tax[goods], baskets[:, goods] = ledgers[0].best
+        tax = _tidied(tax * unit, unit, market.max_tax)
+        _check(Plan(whole, bought, tax / unit, baskets, result), Subsolver(backend))
+    demand = baskets.sum(axis=0)
+    profit = market.profit(bought, tax, demand)
+    result = replace(
+        result,
+        objective=profit,
+        bound=profit if result.bound == result.objective else max(result.bound, profit),
+        seconds=time.perf_counter() - started,
+        follower_values={"buyers": float(market.cost @ demand + tax @ market.sold(bought, demand))},
+    )
+    if table is not None:
+        table.close(result)
+    return Plan(market, bought, tax, baskets, result)
+
+
+def _recipe(
+    market: Market, method: str, formulation: str, linearization: str, binarization: str
+) -> Recipe | None:
+    """None if the choice is left wholly to us."""
+    check_choice("method", method, METHODS)
+    if (method, formulation, linearization, binarization) == ("auto", "auto", "auto", "log"):
+        return None
+    fitting = _FITTING[method]
+    if formulation == "auto":
+        usable = [name for name in fitting if name != "unit" or market.supply.max() <= 1]
+        summed = [name for name in usable if name in formulations.WITH_SUMS]
+        formulation = (summed if linearization == "summation" and summed else usable)[0]
+    formulations.check(market, formulation, linearization, binarization)
+    if formulation not in fitting:
+        raise OptionError(
+            f"method '{method}' cannot solve '{formulation}'; use {' or '.join(fitting)}"
+        )
+    if method == "auto" or method in _WITH_KNOWN:
+        method = "cutting_plane" if formulation in _FIXED_ROWS else "improved_n_ary"
+    return Recipe(method, formulation, linearization, binarization)
+
+
+def _is_rich(market: Market) -> bool:
+    """Whether the leader can afford too much of the market to try its stocks one by one."""
+    units = np.sort(np.repeat(market.cost, market.most_bought))
+    return bool((np.cumsum(units) <= market.budget).sum() > max(_FEW_UNITS, len(units) / 3))
+
+
+def _choice(market: Market, method: str, recipe: Recipe | None) -> Choice:
+    if recipe is not None:
+        reason = f"formulation {recipe.formulation}, linearization {recipe.linearization}"
+        return Choice(recipe.method if method == "auto" else method, reason)
+    if _is_rich(market):
+        return Choice("lined_cuts", "the leader can afford much of the market")
+    return Choice("stock_search", "the leader can afford little of the market")
+
+
+def _search(ledger: Ledger, method: str, recipe: Recipe | None, known: Known) -> None:
+    if recipe is None and not _is_rich(ledger.market):
+        Stocks(ledger).explore()
+    elif recipe is None:
+        Stocks(ledger).dive()
+        search_model(ledger, Recipe("lined_cuts", "marginal", "auto", "log"))
+    elif method in _MASTERS:
+        known_solutions(ledger, recipe, known, _MASTERS[method])
+    else:
+        search_model(
+            ledger, recipe, starting_set(ledger, known)[0] if method in _WITH_KNOWN else ()
+        )
+
+
+def _money_unit(market: Market) -> float:
+    """A power of two, in which the tolerances suit the market's prices."""
+    amounts = (
+        market.cost[market.cost > 0] if market.cost.any() else market.max_tax[market.max_tax > 0]
+    )
+    return 2.0 ** round(math.log2(np.median(amounts) / _USUAL_AMOUNT)) if len(amounts) else 1.0
+
+
+def _tidied(tax: Floats, unit: float, most: Floats) -> Floats:
+    """A tax that misses a round figure only by the solver's rounding is that figure."""
+    near = np.minimum(tax.round(4 - round(math.log10(unit))), most)
+    return np.where(np.abs(tax - near) <= SAME / 10 * unit, near, tax)
+
+
+def _check(plan: Plan, subsolver: Subsolver) -> None:
+    """By the definition, with a fresh solve on the whole market."""
+    market, buyers = plan.market, Buyers(plan.market, subsolver)
+    prices = buyers.prices(plan.bought, plan.tax)
+    spending = float(prices @ buyers.units(plan.baskets))
+    fault = market.why_infeasible(plan.baskets)
+    if market.cost @ plan.bought > market.budget + SAME or (plan.bought > market.supply).any():
+        fault = "it exceeds the budget or the supply"
+    if not fault and buyers.cheapest(prices, spending - 3 * SAME - 1e-7 * spending) is not None:
+        fault = "the buyers have a cheaper reply"
+    if fault:
+        raise SubsolverError(
+            f"the best plan failed its final check: {fault}. Try another mip_solver"
+        )

@@ -1,0 +1,156 @@
+"""Every valid combination against brute force, and against the published small markets."""
+
+import itertools
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from pyomo_bilevel import OptionError, verify
+from pyomo_bilevel.pricing import BuyerGroup, Market, market_model, solve_market
+from pyomo_bilevel.pricing import solve as solving
+from tests.pricing import judge
+from tests.support import installed, seeds, solve
+
+ONE_OF_TWO = [([[-1, -1]], [-1], 1)]
+PUBLISHED = [
+    (([2, 5], [1, 1], 7, 20, ONE_OF_TWO), 15),
+    (([2, 5], [1, 1], 6, 20, ONE_OF_TWO), 3),
+    (([2, 3, 7], [2, 1, 2], 7, 10, [([[-1, -1, -1]], [-2], 2)]), 17),
+    (
+        (
+            [3, 4, 6, 9],
+            [2, 2, 1, 3],
+            11,
+            8,
+            [([[-1, -1, -1, -1], [1, 1, 0, 0]], [-2, 1], 2), ([[0, -1, -1, -1]], [-1], 1)],
+        ),
+        8,
+    ),
+]
+WITH_KNOWN = ["known_solutions", "known_solutions_kkt", "known_solution_branching"]
+MOVING = ["non_symmetry_free", "symmetry_free", "n_ary", "improved_n_ary"]
+COMBINATIONS = [
+    (formulation, linearization, method)
+    for formulation, linearizations, methods in [
+        ("unit", ["direct", "summation"], ["cutting_plane"]),
+        ("marginal", ["direct"], ["cutting_plane"]),
+        ("dichotomic", ["direct", "summation"], MOVING),
+        ("max_value", ["direct"], MOVING),
+    ]
+    for linearization in linearizations
+    for method in ["auto", *methods, *WITH_KNOWN]
+]
+
+
+def market_of(data):
+    return Market(*data[:4], [BuyerGroup(*group) for group in data[4]])
+
+
+def assert_agrees(data, expected, **options):
+    plan = solve_market(market_of(data), **options)
+    assert plan.status == "optimal"
+    assert (plan.profit, plan.bound) == pytest.approx((expected, expected), abs=1e-4)
+    assert judge.profit_of(data, plan.bought, plan.tax, plan.baskets) == pytest.approx(plan.profit)
+    return plan
+
+
+def test_the_judge_gives_the_published_profits():
+    assert [judge.best_profit(*data) for data, _ in PUBLISHED] == [best for _, best in PUBLISHED]
+
+
+def test_the_seeded_markets_are_not_trivial():
+    profits = [judge.market(seed, supply)[1] for seed in range(12) for supply in (1, 3)]
+    assert sum(profit > 0.1 for profit in profits) >= 15
+
+
+@pytest.mark.parametrize(("formulation", "linearization", "method"), COMBINATIONS)
+def test_every_combination(formulation, linearization, method):
+    first = 3 * COMBINATIONS.index((formulation, linearization, method))
+    supply = 1 if formulation == "unit" else 3
+    published = [case for case in PUBLISHED if max(case[0][1]) <= supply]
+    seeded = [judge.market((first + seed) % (12 * len(seeds(1))), supply) for seed in seeds(3)]
+    schemes = itertools.cycle(["log", "unary", "full"])
+    for (data, expected), scheme in zip([*published, *seeded], schemes, strict=False):
+        print(data, scheme)
+        options = {"formulation": formulation, "linearization": linearization, "method": method}
+        assert_agrees(data, expected, binarization=scheme, presolve=scheme != "full", **options)
+
+
+@pytest.mark.parametrize("is_rich", [False, True])
+@pytest.mark.parametrize("supply", [1, 3])
+def test_both_ways_of_auto(is_rich, supply, monkeypatch):
+    monkeypatch.setattr(solving, "_is_rich", lambda market: is_rich)
+    monkeypatch.setattr("pyomo_bilevel.pricing.stocks._NODES_BEFORE_BOUND", 2)
+    monkeypatch.setattr("pyomo_bilevel.pricing.stocks._NODES_IN_A_DIVE", 1)
+    for data, expected in [*PUBLISHED, *(judge.market(seed, supply) for seed in seeds(12))]:
+        print(data)
+        plan = assert_agrees(data, expected)
+        assert plan.result.method == ("lined_cuts" if is_rich else "stock_search")
+
+
+@pytest.mark.parametrize("name", ["highs", "cbc", "glpk"])
+@pytest.mark.parametrize("method", ["auto", "symmetry_free", "known_solutions_kkt"])
+def test_any_mip_solver(name, method):
+    assert_agrees(*PUBLISHED[2], method=method, mip_solver=installed(name))
+
+
+@pytest.mark.parametrize("factor", [1e-4, 1e6])
+@pytest.mark.parametrize("method", ["auto", "improved_n_ary"])
+def test_the_unit_of_money_does_not_matter(factor, method):
+    (cost, supply, budget, max_tax, groups), expected = PUBLISHED[3]
+    data = factor * np.array(cost), supply, factor * budget, factor * max_tax, groups
+    assert solve_market(market_of(data), method).profit == pytest.approx(factor * expected)
+
+
+@pytest.mark.parametrize("method", WITH_KNOWN)
+@pytest.mark.parametrize("known", [1, 3, "all", [[[0, 1, 1], [1, 0, 1]]]])
+def test_any_starting_set(method, known):
+    assert_agrees(*PUBLISHED[2], method=method, known=known)
+
+
+def test_a_complete_set_needs_no_second_stage(monkeypatch):
+    monkeypatch.setattr("pyomo_bilevel.pricing.known.search_model", None)
+    for seed in seeds(4):
+        assert_agrees(*judge.market(seed, 3), method="known_solutions", known="all")
+
+
+def test_plain_n_ary_branching_makes_more_nodes_than_the_improved():
+    plain, improved = (
+        sum(
+            assert_agrees(
+                *judge.market(seed, 3), method=method, formulation="dichotomic"
+            ).result.counts["nodes"]
+            for seed in range(4)
+        )
+        for method in ("n_ary", "improved_n_ary")
+    )
+    assert plain > improved > 0
+
+
+@pytest.mark.parametrize("formulation", ["unit", "dichotomic", "max_value", "marginal"])
+@pytest.mark.parametrize("linearization", [None, "auto"])
+def test_a_formulation_is_an_ordinary_model(formulation, linearization):
+    data, expected = PUBLISHED[0 if formulation == "unit" else 3]
+    m = market_model(market_of(data), formulation, linearization)
+    pyo.assert_optimal_termination(solve(m))
+    assert pyo.value(m.profit) == pytest.approx(expected) and verify(m)
+    m.modest = pyo.Constraint(expr=sum(m.tax.values()) <= 1)
+    assert 0 < solve(m).bilevel.objective < expected
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"method": "cutting_plane", "formulation": "dichotomic"}, "use unit or marginal"),
+        ({"formulation": "max_value", "linearization": "summation"}, "linearization='direct'"),
+        ({"method": "nary"}, "did you mean 'n_ary'"),
+        ({"known": 3}, "makes no use of known"),
+        ({"method": "known_solutions", "known": 0}, "from 1 to 1000"),
+        ({"time_limt": 3}, "did you mean 'time_limit'"),
+        ({"policy": "pessimistic"}, "'policy' is not available"),
+    ],
+)
+def test_an_option_that_cannot_be_honoured_is_refused(options, words):
+    with pytest.raises(OptionError, match=words):
+        solve_market(market_of(PUBLISHED[2][0]), **options)
