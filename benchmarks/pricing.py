@@ -33,6 +33,7 @@ MANY = [
         )
     ),
 ]
+FIGURES = "proved | mean (s) | longest (s) | profit | bound |"
 MARKETS = {
     "`set_a(500, 1)`": (lambda seed: set_a(500, 1, seed), 10),
     "`set_a(200, 8)`": (lambda seed: set_a(200, 8, seed), 10),
@@ -57,9 +58,7 @@ def report(labels, plans, limit):
 
 
 def compare_methods(limit=10):
-    print(
-        "| supply | method | formulation | McCormick | proved | mean (s) | longest (s) | profit | bound |"
-    )
+    print("| supply | method | formulation | McCormick |", FIGURES)
     print("|---|---|---|---|--:|--:|--:|--:|--:|")
     for supply, recipes in ((1, UNIT), (8, MANY)):
         markets = [set_a(100, supply, seed, squad=2) for seed in range(3)]
@@ -73,9 +72,8 @@ def compare_methods(limit=10):
 
 
 def time_auto(limit=60):
-    print(
-        "| markets | proved | mean (s) | longest (s) | profit | bound |\n|---|--:|--:|--:|--:|--:|"
-    )
+    print("| markets |", FIGURES)
+    print("|---|--:|--:|--:|--:|--:|")
     for name, (make, count) in MARKETS.items():
         report([name], [solve_market(make(seed), time_limit=limit) for seed in range(count)], limit)
 

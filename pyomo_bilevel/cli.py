@@ -17,7 +17,17 @@ from pyomo_bilevel.formats.solution import write_solution
 from pyomo_bilevel.options import METHODS, POLICIES, Options
 from pyomo_bilevel.reporting.progress import summary
 
-_SOLVER_FLAGS = ("time_limit", "threads", "method", "policy", "epsilon", "mip_solver", "seed")
+_SOLVER_FLAGS = (
+    "time_limit",
+    "threads",
+    "method",
+    "policy",
+    "variant",
+    "node_limit",
+    "epsilon",
+    "mip_solver",
+    "seed",
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -30,6 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         given = _parser().parse_args(arguments)
         options = Options().updated({name: getattr(given, name) for name in _SOLVER_FLAGS})
+        options.check_together()
         return _solve(given, options) if given.command == "solve" else _bench(given, options)
     except BilevelError as error:
         print("pyomo-bilevel: " + " ".join(str(error).splitlines()), file=sys.stderr)
@@ -69,6 +80,8 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--time-limit", type=float, default=limit, metavar="S", help="seconds")
         command.add_argument("--threads", type=int, metavar="N", help="default 1")
         command.add_argument("--method", metavar="M", help=", ".join(METHODS))
+        command.add_argument("--variant", type=int, metavar="V", help="of moore_bard, 1 to 8")
+        command.add_argument("--node-limit", type=int, metavar="N", help="for the classic methods")
         command.add_argument("--policy", metavar="P", help=" or ".join(POLICIES))
         command.add_argument(
             "--epsilon", type=float, metavar="E", help="distance from a bound that is not attained"

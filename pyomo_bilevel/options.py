@@ -12,7 +12,15 @@ from pyomo_bilevel.errors import OptionError, suggestion
 
 CONDITION_METHODS = ("kkt", "strong_duality")
 UNARY_METHODS = ("follower_optimality", "no_good")
-METHODS = ("auto", "value_function", "branch_and_cut", *CONDITION_METHODS, *UNARY_METHODS)
+CLASSIC_METHODS = ("moore_bard", "wen_yang", "wen_yang_heuristic", "hocking")
+METHODS = (
+    "auto",
+    "value_function",
+    "branch_and_cut",
+    *CONDITION_METHODS,
+    *UNARY_METHODS,
+    *CLASSIC_METHODS,
+)
 POLICIES = ("optimistic", "pessimistic")
 
 
@@ -27,6 +35,8 @@ class Options:
     rel_gap: float = 0.0
     abs_gap: float = 0.0
     epsilon: float | None = None
+    variant: int | None = None
+    node_limit: int | None = None
     threads: int = 1
     seed: int = 0
     tee: bool = False
@@ -41,6 +51,10 @@ class Options:
             check_number("epsilon", self.epsilon, numbers.Real, 0, math.inf)
         for name in ("time_limit", "rel_gap", "abs_gap"):
             check_number(name, getattr(self, name), numbers.Real, 0, math.inf)
+        if self.variant is not None:
+            check_number("variant", self.variant, numbers.Integral, 1, 8)
+        if self.node_limit is not None:
+            check_number("node_limit", self.node_limit, numbers.Integral, 0, math.inf)
         check_number("threads", self.threads, numbers.Integral, 1, 1024)
         check_number("seed", self.seed, numbers.Integral, 0, 2**31 - 1)
         for name in ("tee", "load_solutions", "warmstart"):
@@ -52,6 +66,24 @@ class Options:
             raise OptionError(
                 f"mip_options must be a dict of names and values, not {self.mip_options!r}"
             )
+
+    def check_together(self) -> None:
+        """For the options as they finally stand, since each may come from another place."""
+        if self.variant is not None and self.method != "moore_bard":
+            raise OptionError("variant applies only to method='moore_bard'")
+        is_classic = self.method in CLASSIC_METHODS
+        if self.node_limit is not None and not is_classic:
+            raise OptionError(
+                f"node_limit applies only to {', '.join(CLASSIC_METHODS)}; use time_limit"
+            )
+        if is_classic and (self.threads > 1 or self.warmstart):
+            raise OptionError(
+                f"{self.method} follows its paper, so it takes no threads or warmstart"
+            )
+
+    @property
+    def is_heuristic(self) -> bool:
+        return self.method == "wen_yang_heuristic" or (self.variant or 1) > 1
 
     @property
     def scip_options(self) -> dict[str, Any]:

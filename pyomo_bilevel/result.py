@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 from pyomo_bilevel.problem.sparse import Floats
+from pyomo_bilevel.search_tree import SearchTree
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,6 +51,8 @@ class Result:
     progress: tuple[Progress, ...] = field(repr=False)
     epsilon: float | None = None
     """Set if the bound may not be attained: the objective is within this of it."""
+    tree: SearchTree | None = field(default=None, repr=False)
+    """Kept by the classic methods."""
     binding_big_m: tuple[str, ...] = ()
     """The user's unproved big-Ms that the point reaches."""
 

@@ -36,3 +36,14 @@ def test_a_seed_fixes_the_model_and_its_ties_matter():
 def test_a_bad_argument_is_named():
     with pytest.raises(OptionError, match="cost_density must be a number from 0 to 1"):
         generators.xu_wang(10, cost_density=15)
+
+
+def test_the_classic_recipes():
+    found = describe(generators.moore_bard(6, seed=1))
+    leader, (follower,) = found.leader, found.followers
+    assert (leader.integer, follower.integer, follower.constraints) == (7, 8, 12)
+    m = generators.wen_yang(12, 15, seed=1)
+    rows = [(coefficients(row.body), row.upper) for row in m.follower.rows.values()]
+    assert len(rows) == 10 and 0.65 < sum(len(a) for a, _ in rows) / 270 < 0.85
+    assert all(a.max() < 100 and 0.24 < side / a.sum() < 0.76 for a, side in rows)
+    assert solve(generators.hocking(5, 8), method="hocking").bilevel.status == "optimal"

@@ -15,6 +15,8 @@ from pyomo_bilevel.problem.program import Program, Row
 from pyomo_bilevel.problem.scaling import scale_cost
 from pyomo_bilevel.problem.sparse import Floats
 
+_FEW_ENTRIES = 2500
+
 
 @dataclass(frozen=True, eq=False)
 class Reply:
@@ -49,6 +51,22 @@ def _shifted(program: Program, least: Floats, greatest: Floats) -> Program:
         row_lower=lower - np.where(np.isfinite(lower), least, 0),
         row_upper=upper - np.where(np.isfinite(upper), greatest, 0),
     )
+
+
+def _is_alone(program: Program, point: Floats) -> bool:
+    """Whether an optimum of a small LP is plainly the only one: each tight row has a price."""
+    if program.integer.any() or program.width * (program.width + program.height) > _FEW_ENTRIES:
+        return False
+    matrix, rhs, _ = program.one_sided()
+    unit = np.eye(program.width)
+    rows, rhs = (
+        np.vstack([matrix.dense(), unit, -unit]),
+        np.concatenate([rhs, program.upper, -program.lower]),
+    )
+    tight = rows[rhs - rows @ point <= tolerances.FEASIBILITY]
+    if len(tight) != program.width or np.linalg.cond(tight) > tolerances.LARGEST_BIG_M:
+        return False
+    return bool((np.linalg.solve(tight.T, -program.cost) > 100 * tolerances.OPTIMALITY).all())
 
 
 class Oracle:
@@ -91,7 +109,7 @@ class Oracle:
         return replace(best, values=ties[(ties @ self.preference).argmin()])
 
     def _preferred(self, program: Program, reply: Reply) -> Reply:
-        if self.preference is None or not self.preference.any():
+        if self.preference is None or not self.preference.any() or _is_alone(program, reply.values):
             return reply
         tie = Row(np.arange(program.width), program.cost, upper=reply.ceiling)
         ties = program.with_rows([tie]).with_cost(scale_cost(self.preference, program.integer)[0])

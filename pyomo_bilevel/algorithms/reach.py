@@ -10,6 +10,7 @@ from pyomo_bilevel.problem.bounds import propagate
 from pyomo_bilevel.problem.builder import Builder
 from pyomo_bilevel.problem.problem import Level, Problem
 from pyomo_bilevel.problem.program import Program
+from pyomo_bilevel.problem.scaling import with_whole_bounds
 from pyomo_bilevel.problem.sparse import Ints, Mask, marked
 from pyomo_bilevel.reformulation.convexity import FollowerTerms
 from pyomo_bilevel.reformulation.single_level import check_replaceable
@@ -136,3 +137,28 @@ def replaced_when_open(problem: Problem, method: str, why: str) -> tuple[int, ..
                 f"follower '{level.name}' cannot be solved exactly: {cause}, and {why}. {way_out}"
             )
     return tuple(replaced)
+
+
+def check_classic(problem: Problem, method: str) -> None:
+    cause, program = None, with_whole_bounds(problem.program)
+    if len(problem.followers) != 1:
+        cause = f"it takes one follower, and the model has {len(problem.followers)}"
+    elif program.products or program.sos1 or problem.followers[0].duals:
+        cause = "it takes no products, SOS1 sets or multipliers"
+    elif problem.followers[0].adverse:
+        cause = "it is optimistic, and the follower's ties matter"
+    if cause:
+        raise ModelError(f"{method} cannot solve this model: {cause}; use method='auto'")
+
+    leader = problem.leader_columns
+    binary = program.integer & (program.lower >= 0) & (program.upper <= 1)
+    misfits = {
+        "wen_yang": {"binary": leader & ~binary, "continuous": ~leader & program.integer},
+        "hocking": {"binary": ~binary},
+        "moore_bard": {},
+    }
+    for kind, wrong in misfits[method.removesuffix("_heuristic")].items():
+        if wrong.any():
+            fits = next(name for name, own in misfits.items() if not np.any([*own.values()]))
+            names = listing(problem.names_of(np.flatnonzero(wrong)), 3)
+            raise ModelError(f"{method} needs {names} to be {kind}; use method='{fits}' or 'auto'")

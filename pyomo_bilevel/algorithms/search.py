@@ -53,7 +53,8 @@ class Search:
         self.progress: list[Progress] = []
         self._started, self._observer = started, observer
         self._integral = problem.program.has_integral_value
-        self._proved_at = math.inf
+        self.proved_at = math.inf
+        """A bound that reaches this closes the gap asked for."""
         self._last_news = 0.0
         self.in_round = False
         self.tactics = Tactics()
@@ -64,7 +65,7 @@ class Search:
 
     @property
     def closed(self) -> bool:
-        return self.bound >= self._proved_at
+        return self.bound >= self.proved_at
 
     def accept(self, point: Floats) -> None:
         """Keep a point that is known to be bilevel feasible, if it is the best so far."""
@@ -83,7 +84,7 @@ class Search:
         with self._lock:
             if value < self.value:
                 self.incumbent, self.value = point[: program.width].copy(), value
-                self._proved_at = min(self._proved_at, proved_at)
+                self.proved_at = min(self.proved_at, proved_at)
                 self.cutoff = min(self.cutoff, cutoff)
                 self.bound = min(self.bound, value)
                 self._raise_to(self.bound)
@@ -109,7 +110,7 @@ class Search:
 
     def _raise_to(self, bound: float) -> bool:
         if bound >= self.cutoff:
-            bound = self._proved_at
+            bound = self.proved_at
         elif self._integral:
             bound = float(np.ceil(bound - _INTEGRAL_MARGIN))
         before, self.bound = self.bound, max(self.bound, bound)

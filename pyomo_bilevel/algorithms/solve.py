@@ -13,12 +13,14 @@ import numpy as np
 
 from pyomo_bilevel.algorithms import diagnosis
 from pyomo_bilevel.algorithms.choice import Choice, plan
+from pyomo_bilevel.algorithms.classic import ALGORITHMS, Walk
 from pyomo_bilevel.algorithms.engines import explore
 from pyomo_bilevel.algorithms.infimum.engine import approach
 from pyomo_bilevel.algorithms.interrupts import ctrl_c_ends_time
 from pyomo_bilevel.algorithms.parts import Unbounded
 from pyomo_bilevel.algorithms.policy import pessimistic
 from pyomo_bilevel.algorithms.race import racing
+from pyomo_bilevel.algorithms.reach import check_classic
 from pyomo_bilevel.algorithms.search import Observer, Search, Undecided
 from pyomo_bilevel.algorithms.separation import Separator
 from pyomo_bilevel.algorithms.tactics import Tactics
@@ -51,6 +53,7 @@ def solve_problem(
     prepare: Prepare | None = None,
 ) -> Result:
     """`started` is when the clock began; `start` holds a leader choice to try first."""
+    options.check_together()
     if options.policy == "pessimistic":
         problem = pessimistic(problem)
     run = _Run(problem, options, backend, started, observer)
@@ -103,6 +106,7 @@ class _Run:
         self.reduction: Reduction | None = None
         self.choice = Choice(options.method, "time ran out before a method was chosen")
         self.search: Search | None = None
+        self.walk: Walk | None = None
 
     def guarded(self, work: Callable[[], tuple[Termination, str]]) -> tuple[Termination, str]:
         try:
@@ -121,6 +125,8 @@ class _Run:
             return Termination.UNPROVED, diagnosis.missing_bounds(self.problem)
 
     def search_all(self, start: Floats | None, prepare: Prepare | None) -> tuple[Termination, str]:
+        if self.options.method in ALGORITHMS:
+            return self.follow_paper()
         self.reduction, self.choice = plan(self.problem, self.options, self.subsolver)
         if self.reduction is None:
             return self.infeasible()
@@ -144,6 +150,31 @@ class _Run:
             self.search.tactics = prepare(self.search, self.reduction)
         self.explore(self.search, start)
         return self.infeasible() if self.search.incumbent is None else (Termination.OPTIMAL, "")
+
+    def follow_paper(self) -> tuple[Termination, str]:
+        check_classic(self.problem, self.options.method)
+        scaled, self.choice = (
+            scale_problem(self.problem),
+            Choice(self.options.method, "it was asked for"),
+        )
+        self.reduction = Reduction.none(scaled)
+        if cause := diagnosis.hopeless_follower(scaled, self.subsolver):
+            return self.infeasible(cause)
+        if diagnosis.has_free_ride(scaled, self.subsolver):
+            raise SeemsUnbounded
+        self.search = search = Search(
+            scaled, self.options, self.subsolver, self.started, self.observer
+        )
+        self.walk = Walk(self.problem, search)
+        if ALGORITHMS[self.options.method](self.walk):
+            search.raise_bound(math.inf)
+            return self.infeasible() if search.incumbent is None else (Termination.OPTIMAL, "")
+        if self.options.is_heuristic:
+            return Termination.UNPROVED, "this method is a heuristic"
+        return (
+            Termination.UNPROVED,
+            "with continuous leader and integer follower variables it proves nothing",
+        )
 
     def explore(self, search: Search, start: Floats | None) -> None:
         if self.choice.replaced is not None:
@@ -199,7 +230,7 @@ class _Run:
             objective = problem.units.report(problem.program.value(point)) + 0.0
             self.verify(point, search)
             values = {level.name: level.reported_value(point) + 0.0 for level in problem.followers}
-            if search.closed:
+            if search.closed and not self.options.is_heuristic:
                 termination, message = Termination.OPTIMAL, "proved optimal"
                 if search.bound == search.value:
                     bound = objective
@@ -221,10 +252,14 @@ class _Run:
             bound,
             time.perf_counter() - self.started,
             values,
-            {name: self.subsolver.counts[name] for name in _COUNTS},
+            {
+                name: self.subsolver.counts[name]
+                for name in (*_COUNTS, *["leaves"] * bool(self.walk))
+            },
             point,
             tuple(search.progress) if search else (),
             search.epsilon if search else None,
+            self.walk.tree() if self.walk else None,
         )
 
     def reason(self) -> str:

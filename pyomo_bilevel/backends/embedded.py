@@ -41,7 +41,13 @@ class Embedded(Backend):
 
     def solve(self, program: Program, seconds: float, cutoff: float, effort: Effort) -> Outcome:
         if program.sos1 or program.open_products:
-            self.name = "SCIP"
+            from pyomo_bilevel.backends.scip import solve_lightly
+
+            self.name, started = "SCIP", time.perf_counter()
+            is_easy = effort is Effort.SMALL and not (program.open_products or self._for_scip)
+            if is_easy and (found := solve_lightly(program, seconds, cutoff, self._seed)):
+                return found
+            seconds = max(seconds - (time.perf_counter() - started), 0.0)
             return self._scip().solve(program, seconds, cutoff, effort)
         self.name = Highs.name
         if effort not in (Effort.SMALL, Effort.CHECK) or not program.integer.any():

@@ -1,8 +1,8 @@
 """The buyers' cheapest baskets at given prices, found without telling identical buyers apart.
 
 Adding up a group's constraints gives a relaxation in the group's demand alone, with no symmetry and
-few columns. If its optimum can be dealt out into baskets, it is optimal. Only otherwise is the
-program with a basket for each buyer solved.
+few columns. If its optimum can be dealt out into baskets, it is optimal. Otherwise
+`pricing.columns` is tried, and its gap closed by a program with a basket for each buyer.
 
 For any multipliers of the added-up rows, a reply costs at least a floor, plus the positive reduced
 costs of the units that it takes, less the negative ones of those that it leaves. So a program need
@@ -21,11 +21,13 @@ from pyomo_bilevel import tolerances
 from pyomo_bilevel.backends.subsolver import Subsolver, TimeUp
 from pyomo_bilevel.errors import ModelError
 from pyomo_bilevel.pricing import packing
+from pyomo_bilevel.pricing.columns import Charges, Columns
 from pyomo_bilevel.pricing.market import BuyerGroup, Market
 from pyomo_bilevel.problem.problem import Problem
 from pyomo_bilevel.problem.program import Program, Row
-from pyomo_bilevel.problem.scaling import scale_problem
+from pyomo_bilevel.problem.scaling import lattice_factor, scale_problem
 from pyomo_bilevel.problem.sparse import Floats, Ints, Mask
+from pyomo_bilevel.reformulation.duality import row_prices
 
 Baskets = Mask
 """Whether each buyer takes each good."""
@@ -42,6 +44,7 @@ class _Request(NamedTuple):
     other_than: Sequence[Mask]
     floor: float = -math.inf
     reduced: Floats = np.empty(0)
+    charges: Charges | None = None
 
 
 class Buyers:
@@ -54,6 +57,8 @@ class Buyers:
         self.cost = market.cost[self.good]
         self._merged = [_taker(group, group.size) for group in market.groups]
         self._apart = [_taker(group, 1) for group in market.buyers]
+        singles = [_taker(group, 1) for group in market.groups]
+        self._columns = Columns(singles, [group.size for group in market.groups], self._optimum)
         self._dealt: dict[bytes, Baskets | None] = {}
         none = np.zeros(len(self.good))
         self.floor, self.reduced = self._reduced_costs(_Request(self.cost, none, none + 1, ()))
@@ -99,8 +104,35 @@ class Buyers:
             return None
         if (baskets := self._deal(demands)) is not None:
             return baskets
+        return self._one_by_one(request, least, below)
+
+    def _one_by_one(self, request: _Request, least: float, below: float) -> Baskets | None:
+        """For a request whose added-up optimum, of cost `least`, cannot be dealt out."""
+        extra = np.where(request.lower > 0, 0, request.reduced)
+        units = np.flatnonzero((request.upper > 0) & (extra < below - request.floor))
+        good, prices, lower = self.good[units], request.prices[units], request.lower[units]
+        # The added-up program suggests a charge for each good that is scarce.
+        goods, first, count = np.unique(good, return_index=True, return_counts=True)
+        start, worth = np.zeros(len(self.market.cost)), (prices - request.reduced[units])[first]
+        most = np.where(count < len(self._apart), np.inf, prices[first + count - 1])
+        start[goods] = np.clip(worth, prices[first], most)
+        charges, best = self._columns.charges(good, prices, lower, start, below), None
+        if charges.floor >= below:
+            return None
+        if not request.other_than:
+            best = self._columns.reply(good, prices, lower, below)
+        if best is not None:
+            below = float(request.prices @ self.units(best)) - tolerances.OPTIMALITY
+        least = max(least, charges.floor)
+        if factor := lattice_factor(np.append(prices[prices > 0], 1.0)):
+            least = math.ceil((least - tolerances.OPTIMALITY) * factor) / factor
+        # A unit whose price is above its charge adds the difference to the floor.
+        hopeless = (request.prices - charges.by_good[self.good] >= below - charges.floor) & (
+            request.lower == 0
+        )
+        request = request._replace(upper=request.upper * ~hopeless, charges=charges)
         demands, _ = self._best(self._apart, request, least, below)
-        return None if demands is None else demands > 0
+        return best if demands is None else demands > 0
 
     def _reduced_costs(
         self, request: _Request, likely: Floats | None = None
@@ -111,11 +143,10 @@ class Buyers:
         if likely is not None:
             units = units[np.argsort(np.where(lower > 0, -np.inf, likely)[units], kind="stable")]
             units = units[: int((likely < 0).sum() + lower.sum()) + 2 * _FIRST_SPARES]
-        dual = packing.dual_of_purchase(takers, self.good[units], prices[units], lower[units])
+        program = packing.purchase(takers, self.good[units], prices[units], lower[units])
         ends = np.cumsum([len(taker.sides) for taker in takers])
-        largest = _LARGEST_RATE * prices.max(initial=1)
-        point = self._optimum(dual.with_bounds(np.arange(ends[-1]), 0, largest))
-        rates = np.split(np.zeros(ends[-1]) if point is None else point[: ends[-1]], ends[:-1])
+        found = row_prices(program, self.subsolver, _LARGEST_RATE) if len(units) else None
+        rates = np.split(np.zeros(ends[-1]) if found is None else found[: ends[-1]], ends[:-1])
         pairs = list(zip(rates, takers, strict=True))
         reduced = prices + np.min([rate @ taker.rows for rate, taker in pairs], axis=0)[self.good]
         terms = np.append(
@@ -148,8 +179,10 @@ class Buyers:
         at = program.width - len(units) + np.arange(len(units))
         known = [mask[units] for mask in request.other_than if mask.sum() == mask[units].sum()]
         rows = [Row(at, np.where(mask, -1.0, 1.0), 1.0 - mask.sum()) for mask in known]
-        if takers is self._apart:
-            rows += self._basket_rows(request, units)
+        if request.charges is not None:
+            goods, (_, charge, cheapest) = np.unique(good), request.charges
+            for k, least in enumerate(np.repeat(cheapest, [g.size for g in self.market.groups])):
+                rows.append(Row(k * len(goods) + np.arange(len(goods)), charge[goods], least))
         point = self._optimum(program.with_rows(rows), below)
         if point is None:
             return None
@@ -161,24 +194,6 @@ class Buyers:
                 len(takers), -1
             )
         return demands, float(prices @ point[at])
-
-    def _basket_rows(self, request: _Request, units: Ints) -> list[Row]:
-        """At any prices no basket is below the cheapest. These prices charge for scarcity."""
-        goods, first, count = np.unique(self.good[units], return_index=True, return_counts=True)
-        prices, rows, place = request.prices[units], [], 0
-        worth = (request.prices - request.reduced)[units[first]]
-        most = np.where(count < len(self._apart), np.inf, prices[first + count - 1])
-        charge = np.clip(worth, prices[first], most)
-        for group in self.market.groups:
-            program = packing.side_by_side([_taker(group, 1).among(goods)]).with_cost(charge)
-            best = self._optimum(program)
-            least = math.inf if best is None else program.value(best) - tolerances.OPTIMALITY
-            for _ in range(group.size):
-                rows.append(
-                    Row(place + np.arange(len(goods)), charge, min(least, charge.sum() + 1))
-                )
-                place += len(goods)
-        return rows
 
     def _optimum(self, program: Program, below: float = math.inf) -> Floats | None:
         if not program.width:

@@ -6,7 +6,6 @@ A taker is one buyer, or a whole group with its constraints added up.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -46,23 +45,30 @@ def purchase(takers: Sequence[Taker], good: Ints, prices: Floats, lower: Floats)
 
     With several takers, the amounts that each takes of these goods come first.
     """
-    goods, place = np.unique(good, return_inverse=True)
     if len(takers) == 1:
-        program = side_by_side([takers[0].among(good)._replace(most=1)])
-    else:
-        program = side_by_side([taker.among(goods) for taker in takers])
-        starts, first = len(goods) * np.arange(len(takers)), program.width
-        counting = [
-            Row(
-                np.append(starts + k, first + own),
-                np.repeat([1, -1], [len(starts), len(own)]),
-                0,
-                0,
-            )
-            for k in range(len(goods))
-            for own in [np.flatnonzero(place == k)]
-        ]
-        program = program.with_columns(lower, np.ones(len(good)), True).with_rows(counting)
+        return _priced(side_by_side([takers[0].among(good)]), good, prices, lower)
+    goods = np.unique(good)
+    program, starts = (
+        side_by_side([t.among(goods) for t in takers]),
+        len(goods) * np.arange(len(takers)),
+    )
+    return with_units(program, [starts + k for k in range(len(goods))], good, prices, lower)
+
+
+def with_units(
+    program: Program, takes: list[Ints], good: Ints, prices: Floats, lower: Floats
+) -> Program:
+    """`takes` lists, for each good that has units, the columns that add up to its demand."""
+    rows = []
+    for columns, j in zip(takes, np.unique(good), strict=True):
+        own = program.width + np.flatnonzero(good == j)
+        rows.append(
+            Row(np.append(columns, own), np.repeat([1, -1], [len(columns), len(own)]), 0, 0)
+        )
+    return _priced(program.with_columns(lower, lower, True).with_rows(rows), good, prices, lower)
+
+
+def _priced(program: Program, good: Ints, prices: Floats, lower: Floats) -> Program:
     units = program.width - len(good) + np.arange(len(good))
     order = [
         Row(units[k : k + 2], np.array([1, -1]), 0) for k in np.flatnonzero(np.diff(good) == 0)
@@ -103,20 +109,3 @@ def deal_by_swaps(taker: Taker, count: int, amounts: Ints) -> Mask | None:
         first, second = np.unravel_index(np.argsort(-gain, axis=None)[rank], gain.shape)
         owner[mine[first]], owner[second] = owner[second], worst
     return None
-
-
-def dual_of_purchase(takers: Sequence[Taker], good: Ints, prices: Floats, lower: Floats) -> Program:
-    """Its first columns are multipliers for the takers' rows, which have no limit."""
-    blocks = [Taker(-taker.rows[:, good].T, prices, np.inf) for taker in takers]
-    dual = side_by_side(blocks).relaxed()
-    first, matrix, rows = dual.width, dual.matrix, np.arange(dual.height)
-    dual = dual.with_columns(np.full(len(good), -np.inf), np.where(lower > 0, np.inf, 0), False)
-    matrix = Matrix.of(
-        np.append(matrix.rows, rows),
-        np.append(matrix.columns, first + rows % max(len(good), 1)),
-        np.append(matrix.values, np.ones(len(rows))),
-        dual.height,
-        dual.width,
-    )
-    cost = np.concatenate([*(taker.sides for taker in takers), -np.ones(len(good))])
-    return replace(dual, matrix=matrix, cost=cost)

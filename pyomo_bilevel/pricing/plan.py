@@ -33,7 +33,7 @@ class Plan:
 
     @property
     def status(self) -> str:
-        """ "optimal" if proved, and else "feasible"."""
+        """As in `results.bilevel`. If it is "unknown", time ran out before any basket was found."""
         return self.result.status
 
     @property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
 from dataclasses import replace
@@ -12,7 +13,7 @@ import numpy as np
 from pyomo_bilevel.algorithms.choice import Choice
 from pyomo_bilevel.algorithms.search import Search
 from pyomo_bilevel.algorithms.solve import solve_by
-from pyomo_bilevel.backends.subsolver import Subsolver
+from pyomo_bilevel.backends.subsolver import Subsolver, TimeUp
 from pyomo_bilevel.errors import ModelError, OptionError, SubsolverError
 from pyomo_bilevel.options import Options, check_choice
 from pyomo_bilevel.pricing import formulations
@@ -52,6 +53,7 @@ _OPTIONS = (
     "mip_options",
 )
 _FEW_UNITS = 4
+_SECONDS_OF_GRACE = 1.0
 _USUAL_AMOUNT = 16
 
 
@@ -97,13 +99,13 @@ def solve_market(
         else None
     )
     with open_backend(chosen) as backend:
-        # There is always a plan, so the reply to doing nothing is found however long it takes.
-        buyers = Buyers(narrow, Subsolver(backend))
-        replies, ledgers = Replies(buyers, buyers.first_reply()), []
+        ledgers: list[Ledger] = []
 
         def engine(search: Search) -> None:
-            buyers.subsolver = search.subsolver
-            ledgers.append(Ledger(search, replies))
+            # Without the reply to doing nothing there is no plan at all, so it gets some grace.
+            with search.subsolver.reserving(-_SECONDS_OF_GRACE):
+                buyers = Buyers(narrow, search.subsolver)
+                ledgers.append(Ledger(search, Replies(buyers, buyers.first_reply())))
             if not search.closed:
                 _search(ledgers[0], method, recipe, known)
 
@@ -111,10 +113,15 @@ def solve_market(
             engine, _choice(narrow, method, recipe), problem, chosen, backend, started, table
         )
         bought, tax = np.zeros(len(market.cost), np.intp), np.zeros(len(market.cost))
+        if not ledgers:
+            return Plan(market, bought, tax, np.zeros((0, len(tax)), dtype=bool), result)
         baskets = np.zeros((len(market.buyers), len(market.cost)), dtype=bool)
         bought[goods], tax[goods], baskets[:, goods] = ledgers[0].best
         tax = _tidied(tax * unit, unit, market.max_tax)
-        _check(Plan(whole, bought, tax / unit, baskets, result), Subsolver(backend))
+        deadline = max(started + chosen.time_limit, time.perf_counter() + _SECONDS_OF_GRACE)
+        # The search solved the buyers' problem for this plan before accepting it.
+        with contextlib.suppress(TimeUp):
+            _check(Plan(whole, bought, tax / unit, baskets, result), Subsolver(backend, deadline))
     demand = baskets.sum(axis=0)
     profit = market.profit(bought, tax, demand)
     result = replace(

@@ -40,6 +40,7 @@ def test_the_oracle_and_the_ceilings(monkeypatch):
     monkeypatch.setattr("pyomo_bilevel.pricing.buyers._FIRST_SPARES", 1)
     undealt = lined = 0
     for seed in seeds(8):
+        monkeypatch.setattr("pyomo_bilevel.pricing.columns._FEW_BUYERS", seed % 4)
         (data, options), rng = squads(seed), np.random.default_rng(seed)
         market, subsolver = market_of(data), Subsolver(Highs(0, {}))
         buyers = Buyers(market, subsolver)
