@@ -16,8 +16,8 @@ import pyomo.environ as pyo
 
 from pyomo_bilevel import bench, read_instance
 from pyomo_bilevel.formats.instance import read_problem
-from pyomo_bilevel.formats.writing import write_plainly
-from pyomo_bilevel.problem.problem import Level
+from pyomo_bilevel.formats.writing import write_problem
+from pyomo_bilevel.problem.problem import Level, Problem
 from pyomo_bilevel.problem.sparse import positions
 
 LIMIT = 30
@@ -35,7 +35,8 @@ def shuffled(case, folder, rng):
     )
     program = program.take_rows(rows).take_columns(columns, np.zeros(program.width))
     path = folder / f"{case.name}.mps"
-    write_plainly(dataclasses.replace(problem, program=program, followers=(level,)), path)
+    names = [f"C{j}" for j in range(program.width)], [f"R{i}" for i in range(program.height)]
+    write_problem(Problem("shuffled", program, (level,), *names), path)
     optimum = (case.reference.optimum - units.offset) / units.scale
     reference = dataclasses.replace(case.reference, optimum=optimum, sense=1)
     return dataclasses.replace(case, path=path, reference=reference)
@@ -48,7 +49,7 @@ def solve_as_model(path, out):
 
 
 if __name__ == "__main__" and sys.argv[1] == "solve":
-    solve_as_model(sys.argv[2], sys.argv[4].removeprefix("--json="))
+    solve_as_model(sys.argv[-4], sys.argv[-2].removeprefix("--json="))
 elif __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         rng = np.random.default_rng(0)
@@ -56,6 +57,6 @@ elif __name__ == "__main__":
             shuffled(case, Path(scratch), rng)
             for case in bench.find_cases(Path(sys.argv[1]), None, "")
         ]
-        way = {"command": [sys.executable, __file__]} if "--pyomo" in sys.argv else {}
+        way = {"command": [__file__]} if "--pyomo" in sys.argv else {}
         runs = bench.run_all(cases, [f"--time-limit={LIMIT}"], LIMIT, **way)
         print("\n" + bench.family_table(runs, LIMIT))

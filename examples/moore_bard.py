@@ -18,6 +18,7 @@ f.rows.add(2 * m.x + 10 * f.y >= 15)
 
 m.profit = pyo.Objective(expr=m.x + 10 * f.y, sense=pyo.maximize)
 
-results = pyo.SolverFactory("bilevel_bc").solve(m)
-pyo.assert_optimal_termination(results)
-print(f"x = {m.x.value:g}, y = {f.y.value:g}, profit = {pyo.value(m.profit):g}")
+if __name__ == "__main__":
+    results = pyo.SolverFactory("bilevel_bc").solve(m)
+    pyo.assert_optimal_termination(results)
+    print(f"x = {m.x.value:g}, y = {f.y.value:g}, profit = {pyo.value(m.profit):g}")

@@ -12,7 +12,8 @@ if TYPE_CHECKING or "_pyomo_bilevel_command" not in sys.modules:
     from pyomo_bilevel.modeling import transformations as _transformations  # noqa: F401
     from pyomo_bilevel.modeling.follower import Follower
     from pyomo_bilevel.modeling.inspection import describe, verify
-    from pyomo_bilevel.modeling.instances import read_instance
+    from pyomo_bilevel.modeling.instances import read_instance, write_instance
+    from pyomo_bilevel.modeling.many import solve_many
 
 __all__ = [
     "BilevelError",
@@ -23,5 +24,7 @@ __all__ = [
     "SubsolverError",
     "describe",
     "read_instance",
+    "solve_many",
     "verify",
+    "write_instance",
 ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 import os
 import sys
 import time
@@ -10,12 +11,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from pyomo_bilevel import solving
-from pyomo_bilevel.errors import BilevelError, FormatError, OptionError, SubsolverError
-from pyomo_bilevel.formats.instance import read_problem
-from pyomo_bilevel.formats.solution import write_solution
+from pyomo_bilevel import __version__, solving
+from pyomo_bilevel.algorithms.description import Description, describe_problem
+from pyomo_bilevel.algorithms.policy import pessimistic
+from pyomo_bilevel.algorithms.verification import check_point
+from pyomo_bilevel.backends.subsolver import Subsolver
+from pyomo_bilevel.errors import BilevelError, FormatError, ModelError, OptionError, SubsolverError
+from pyomo_bilevel.formats.instance import locate, read_problem
+from pyomo_bilevel.formats.solution import read_solution, write_solution
+from pyomo_bilevel.formats.writing import paths_for, write_problem
 from pyomo_bilevel.options import METHODS, POLICIES, Options
-from pyomo_bilevel.reporting.progress import summary
+from pyomo_bilevel.problem.problem import Problem
 
 _SOLVER_FLAGS = (
     "time_limit",
@@ -36,12 +42,12 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """0 if it ran, 1 for a wrong benchmark result or a failed subsolver, 2 for bad input."""
+    """0 if it ran, 1 for a wrong result or a failed subsolver, 2 for bad input."""
     try:
         given = _parser().parse_args(arguments)
-        options = Options().updated({name: getattr(given, name) for name in _SOLVER_FLAGS})
+        options = Options().updated({name: getattr(given, name, None) for name in _SOLVER_FLAGS})
         options.check_together()
-        return _solve(given, options) if given.command == "solve" else _bench(given, options)
+        return given.run(given, options)
     except BilevelError as error:
         print("pyomo-bilevel: " + " ".join(str(error).splitlines()), file=sys.stderr)
         return 1 if isinstance(error, SubsolverError) else 2
@@ -55,18 +61,34 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="pyomo-bilevel", description="Solve bilevel optimisation problems.")
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
 
-    solve = commands.add_parser("solve", help="solve one instance")
-    solve.add_argument("file", type=Path, help="its .aux, .mps, .lp or .gz file")
-    solve.add_argument("--aux", type=Path, help="the AUX file, if it has another name")
+    def on_instance(name: str, run: object, purpose: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=purpose, description=purpose)
+        command.add_argument("file", type=Path, help="its .aux, .mps, .lp or .gz file")
+        command.add_argument("--aux", type=Path, help="the AUX file, if it has another name")
+        command.set_defaults(run=run)
+        return command
+
+    solve = on_instance("solve", _solve, "solve one instance")
     solve.add_argument("--json", type=Path, metavar="OUT", help="write the solution here")
     solve.add_argument("--quiet", action="store_true", help="print no progress table")
+
+    check = on_instance("check", _check, "check an instance, or a solution of it")
+    check.add_argument("solution", type=Path, nargs="?", help="a JSON file, as `solve` writes")
+    check.add_argument("--policy", metavar="P", help="default: the solution's own")
+    on_instance("info", _info, "describe an instance")
+    convert = on_instance("convert", _convert, "write an instance in another format")
+    convert.add_argument("out", type=Path, help="a .mps or .lp file, with .gz if wished")
 
     bench = commands.add_parser(
         "bench", help="solve every instance in a folder and check the results"
     )
+    bench.set_defaults(run=_bench)
     bench.add_argument("folder", type=Path)
+    bench.add_argument("--out", type=Path, metavar="FOLDER", help="keep results here, and resume")
+    bench.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     bench.add_argument(
         "--reference", type=Path, help="known optima (default: FOLDER/reference.csv)"
     )
@@ -107,7 +129,55 @@ def _solve(given: argparse.Namespace, options: Options) -> int:
     if given.json is not None:
         write_solution(given.json, problem, result)
     if given.quiet:
-        print(summary(result), flush=True)
+        print(result, flush=True)
+    return 0
+
+
+def _described(problem: Problem, options: Options) -> Description:
+    with solving.open_backend(options) as backend:
+        return describe_problem(problem, Subsolver(backend))
+
+
+def _info(given: argparse.Namespace, options: Options) -> int:
+    problem = read_problem(given.file, given.aux)
+    print(f"{problem.name}: {len(problem.program.matrix.values)} nonzeros")
+    print(_described(problem, options))
+    return 0
+
+
+def _check(given: argparse.Namespace, options: Options) -> int:
+    problem = read_problem(given.file, given.aux)
+    claim = None if given.solution is None else read_solution(given.solution, problem)
+    if (given.policy or (claim and claim.policy)) == "pessimistic":
+        problem = pessimistic(problem)
+    if claim is None:
+        found = _described(problem, options)
+        if found.method is None:
+            raise ModelError(found.reason)
+        print(f"{problem.name}: well formed, and within the solver's reach")
+        return 0
+    with solving.open_backend(options) as backend:
+        verdict = check_point(problem, claim.point, Subsolver(backend), both_ends=True)
+    print(verdict)
+    is_adverse = any(level.adverse for level in problem.followers)
+    value = verdict.worst_objective if is_adverse else verdict.objective
+    if not verdict or value is None:
+        return 1
+    # Published solutions are rounded to about six digits.
+    if claim.objective is None or math.isclose(claim.objective, value, rel_tol=1e-5, abs_tol=1e-6):
+        return 0
+    print(f"but the file claims the objective {claim.objective:.10g}")
+    return 1
+
+
+def _convert(given: argparse.Namespace, _: Options) -> int:
+    matrix, marks = locate(given.file, given.aux)
+    written = paths_for(given.out)
+    for path in written:
+        if path.exists() and (path.samefile(matrix) or path.samefile(marks.path)):
+            raise FormatError(path, "belongs to the input; choose another name or folder")
+    write_problem(read_problem(given.file, given.aux), given.out)
+    print("wrote {} and {}".format(*written))
     return 0
 
 
@@ -121,6 +191,8 @@ def _bench(given: argparse.Namespace, options: Options) -> int:
         if getattr(given, name) is not None
     ]
     cases = bench.find_cases(given.folder, given.reference, given.match)
-    runs = bench.run_all(cases, flags, options.time_limit, given.csv, given.mibs)
+    runs = bench.run_all(
+        cases, flags, options.time_limit, given.csv, given.mibs, given.out, given.scheduler
+    )
     print("\n" + bench.family_table(runs, options.time_limit))
     return 1 if any(run.fault for run in runs) else 0

@@ -31,6 +31,9 @@ NOISE = 1e-9
 ROUNDOFF = 1e-12
 """Relative error expected from floating-point sums."""
 
+INFINITE = 1e20
+"""HiGHS and SCIP take a bound or side of this size for none at all, so we must too."""
+
 LARGEST_LATTICE = 1e6
 """Fractional coefficients are scaled to whole numbers only if none then exceeds this."""
 

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -98,3 +99,60 @@ def test_bench_times_a_mibs_binary_and_checks_its_answer(quality, solved, tmp_pa
     (tmp_path / "reference.csv").write_text("instance,optimum,sense\nsample,22,-1\n")
     assert main(["bench", str(tmp_path), "--mibs", str(mibs)]) == 0
     assert capsys.readouterr().out.splitlines()[-1].split("|")[8].strip() == solved
+
+
+def test_info_and_check_of_an_instance(tmp_path, capsys):
+    assert main(["info", str(write(tmp_path))]) == main(["check", str(write(tmp_path))]) == 0
+    printed = capsys.readouterr().out
+    assert "leader: maximize; 0 binary, 1 integer" in printed and "well formed" in printed
+
+
+@pytest.mark.parametrize(
+    ("change", "code", "words"),
+    [
+        ({}, 0, "bilevel feasible, objective 22"),
+        ({"objective_value": 23}, 1, "claims the objective 23"),
+        ({"lower_level_decisions": {"y": 4}}, 1, "could get -2"),
+        ({"upper_level_decisions": {"x": 2.5}}, 1, "whole number"),
+        ({"lower_level_decisions": {}}, 2, "no value for 'y'"),
+        ({"lower_level_decisions": {"y": 2, "z": 0}}, 2, "lacks: 'z'"),
+        ({"lower_level_decisions": {"y": "2"}}, 2, "no finite number for 'y'"),
+        ({"lower_level_decisions": [2]}, 2, "needs values by name"),
+        ({"bilevel_type": "hopeful"}, 2, "'hopeful'"),
+    ],
+)
+def test_check_of_a_solution(change, code, words, tmp_path, capsys):
+    out = tmp_path / "out.json"
+    main(["solve", str(write(tmp_path)), "--json", str(out), "--quiet"])
+    out.write_text(json.dumps(json.loads(out.read_text()) | change))
+    assert main(["check", str(tmp_path / "sample.mps"), str(out)]) == code
+    assert words in "".join(capsys.readouterr())
+
+
+def test_check_holds_a_pessimistic_solution_to_its_worst_tie(tmp_path):
+    aux, out = str(write(tmp_path, BY_INDEX.replace("LO -1", "LO 0"))), str(tmp_path / "out.json")
+    main(["solve", aux, "--json", out])
+    assert (main(["check", aux, out]), main(["check", aux, out, "--policy=pessimistic"])) == (0, 1)
+    main(["solve", aux, "--json", out, "--policy=pessimistic"])
+    assert main(["check", aux, out]) == 0
+
+
+def test_convert_keeps_the_optimum_and_spares_its_input(tmp_path, capsys):
+    aux = write(tmp_path, INTERDICTION, KNAPSACK)
+    assert main(["convert", str(aux), str(tmp_path / "sample.lp")]) == 2
+    assert aux.read_text() == INTERDICTION and not (tmp_path / "sample.lp").exists()
+    assert main(["convert", str(aux), str(tmp_path / "whole.lp.gz")]) == 0
+    assert main(["solve", str(tmp_path / "whole.aux"), "--quiet"]) == 0
+    assert "objective  8\n" in capsys.readouterr().out
+
+
+def test_pyomo_solve_takes_a_model_file(tmp_path):
+    model = Path(__file__).parent.parent / "examples" / "moore_bard.py"
+    flags = ["--solver=bilevel_bc", "--solver-options=method=moore_bard time_limit=60"]
+    command = [sys.executable, "-m", "pyomo.scripting.pyomo_main", "solve", model, *flags]
+    subprocess.run([*command, "--results-format=json"], cwd=tmp_path, check=True)
+    solution = json.loads((tmp_path / "results.json").read_text())["Solution"][1]
+    assert (solution["Objective"]["profit"], solution["Variable"]["x"]) == (
+        {"Value": 22},
+        {"Value": 2},
+    )

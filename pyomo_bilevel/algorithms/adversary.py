@@ -17,7 +17,7 @@ from pyomo_bilevel.algorithms.oracle import Reply, rounding_error
 from pyomo_bilevel.algorithms.policy import is_insensitive
 from pyomo_bilevel.algorithms.search import Search
 from pyomo_bilevel.algorithms.ties import Breach, Ties, columns_of
-from pyomo_bilevel.backends.subsolver import TimeUp
+from pyomo_bilevel.backends.base import TimeUp
 from pyomo_bilevel.options import UNARY_METHODS
 from pyomo_bilevel.problem.program import Program, Row
 from pyomo_bilevel.problem.sparse import Floats, marked, sum_by

@@ -15,7 +15,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_bilevel import tolerances
-from pyomo_bilevel.backends.subsolver import Subsolver, TimeUp
+from pyomo_bilevel.backends.base import TimeUp
+from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.problem.bounds import greatest_activity, least_activity, propagate
 from pyomo_bilevel.problem.program import Program, Row
 from pyomo_bilevel.problem.sparse import Floats, Ints, Matrix

@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_bilevel.algorithms.search import Search, Undecided
-from pyomo_bilevel.backends.subsolver import Subsolver, TimeUp
+from pyomo_bilevel.backends.base import TimeUp
+from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.errors import ModelError, listing
 from pyomo_bilevel.problem.bounds import propagate
 from pyomo_bilevel.problem.follower import FollowerView

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from pyomo_bilevel.algorithms.separation import Separator
-from pyomo_bilevel.backends.base import Effort, Outcome
-from pyomo_bilevel.backends.subsolver import TimeUp
+from pyomo_bilevel.backends.base import Effort, Outcome, TimeUp
 from pyomo_bilevel.problem.program import Program
 
 _OTHER_POINTS = 5

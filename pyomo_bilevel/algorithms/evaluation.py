@@ -9,7 +9,7 @@ from pyomo_bilevel.algorithms.master import Master
 from pyomo_bilevel.algorithms.oracle import Oracle, Reply
 from pyomo_bilevel.algorithms.search import Search
 from pyomo_bilevel.algorithms.vertices import VertexTable
-from pyomo_bilevel.backends.subsolver import TimeUp
+from pyomo_bilevel.backends.base import TimeUp
 from pyomo_bilevel.problem.bounds import propagate
 from pyomo_bilevel.problem.problem import Problem
 from pyomo_bilevel.problem.program import Program, Row

@@ -8,7 +8,8 @@ import numpy as np
 
 from pyomo_bilevel import tolerances
 from pyomo_bilevel.algorithms.vertices import VertexTable
-from pyomo_bilevel.backends.subsolver import Subsolver, TimeUp
+from pyomo_bilevel.backends.base import TimeUp
+from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.problem.bounds import greatest_activity, least_activity
 from pyomo_bilevel.problem.follower import FollowerView
 from pyomo_bilevel.problem.program import Program, Row

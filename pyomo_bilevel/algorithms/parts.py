@@ -16,8 +16,8 @@ import numpy as np
 from pyomo_bilevel import tolerances
 from pyomo_bilevel.algorithms.driver import iterate
 from pyomo_bilevel.algorithms.separation import Separator
-from pyomo_bilevel.backends.base import SeemsUnbounded
-from pyomo_bilevel.backends.subsolver import Subsolver, TimeUp, is_undecided
+from pyomo_bilevel.backends.base import SeemsUnbounded, TimeUp
+from pyomo_bilevel.backends.subsolver import Subsolver, is_undecided
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Floats
 

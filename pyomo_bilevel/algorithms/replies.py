@@ -6,8 +6,8 @@ import enum
 import math
 
 from pyomo_bilevel.algorithms.preparation import linearized
-from pyomo_bilevel.backends.base import Effort, SeemsUnbounded
-from pyomo_bilevel.backends.subsolver import Subsolver, TimeUp
+from pyomo_bilevel.backends.base import Effort, SeemsUnbounded, TimeUp
+from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Floats
 

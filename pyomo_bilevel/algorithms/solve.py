@@ -16,7 +16,6 @@ from pyomo_bilevel.algorithms.choice import Choice, plan
 from pyomo_bilevel.algorithms.classic import ALGORITHMS, Walk
 from pyomo_bilevel.algorithms.engines import explore
 from pyomo_bilevel.algorithms.infimum.engine import approach
-from pyomo_bilevel.algorithms.interrupts import ctrl_c_ends_time
 from pyomo_bilevel.algorithms.parts import Unbounded
 from pyomo_bilevel.algorithms.policy import pessimistic
 from pyomo_bilevel.algorithms.race import racing
@@ -26,8 +25,9 @@ from pyomo_bilevel.algorithms.separation import Separator
 from pyomo_bilevel.algorithms.tactics import Tactics
 from pyomo_bilevel.algorithms.ties import NoWorst
 from pyomo_bilevel.algorithms.verification import check_point
-from pyomo_bilevel.backends.base import Backend, SeemsUnbounded
-from pyomo_bilevel.backends.subsolver import Subsolver, TimeUp
+from pyomo_bilevel.backends.base import Backend, SeemsUnbounded, TimeUp
+from pyomo_bilevel.backends.interrupts import ctrl_c_ends_time
+from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.errors import SubsolverError
 from pyomo_bilevel.options import Options
 from pyomo_bilevel.problem.presolve import Reduction
@@ -110,11 +110,12 @@ class _Run:
 
     def guarded(self, work: Callable[[], tuple[Termination, str]]) -> tuple[Termination, str]:
         try:
-            with ctrl_c_ends_time(self.subsolver, enabled=self.options.mip_solver is None):
+            with ctrl_c_ends_time(enabled=self.options.mip_solver is None):
                 return work()
         except TimeUp:
             return Termination.TIME_LIMIT, "the time limit was reached"
         except KeyboardInterrupt:
+            self.subsolver.deadline = 0.0
             return Termination.INTERRUPTED, "interrupted"
         except Undecided as doubt:
             return Termination.UNPROVED, str(doubt)

@@ -17,8 +17,8 @@ from pyomo_bilevel.algorithms.branching import children, is_firm
 from pyomo_bilevel.algorithms.evaluation import has_many_followers
 from pyomo_bilevel.algorithms.oracle import Reply
 from pyomo_bilevel.algorithms.separation import Separator
+from pyomo_bilevel.backends.base import TimeUp
 from pyomo_bilevel.backends.scip_tree import AddRows, Branch, Node, Verdict, run_tree
-from pyomo_bilevel.backends.subsolver import TimeUp
 from pyomo_bilevel.options import UNARY_METHODS
 from pyomo_bilevel.problem.program import Program, Row
 from pyomo_bilevel.problem.sparse import Floats, marked

@@ -30,7 +30,7 @@ class FollowerCheck:
     optimal_value: float | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Verification:
     """True when the point is bilevel feasible. Otherwise `reasons` says why it is not."""
 
@@ -49,7 +49,7 @@ class Verification:
     def __bool__(self) -> bool:
         return self.feasible
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         if not self.feasible:
             return "\n  ".join(["not bilevel feasible:", *self.reasons])
         text, ends = (

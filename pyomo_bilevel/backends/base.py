@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_bilevel.errors import OptionError
+from pyomo_bilevel.errors import OptionError, SubsolverError
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Floats
 
@@ -46,6 +46,13 @@ class SeemsUnbounded(Exception):
     """A solver found no floor to a program with products, where `ray` cannot tell beforehand."""
 
 
+class TimeUp(Exception):
+    """The time limit was reached. `outcome` is what the subsolve that met it held."""
+
+    def __init__(self, outcome: Outcome | None = None) -> None:
+        self.outcome = outcome or Outcome(Stop.TIME_LIMIT)
+
+
 INFEASIBLE = Outcome(Stop.INFEASIBLE, bound=math.inf)
 
 
@@ -64,6 +71,17 @@ class Backend:
         raises `SubsolverError`.
         """
         raise NotImplementedError
+
+    def infeasible_or_unbounded(self, program: Program, seconds: float, effort: Effort) -> Outcome:
+        """For a solver that did not say which. Without an objective, it can only be the first."""
+        if not program.cost.any():
+            return INFEASIBLE
+        found = self.solve(program.with_cost(0 * program.cost), seconds, math.inf, effort)
+        if found.point is not None:
+            raise SubsolverError(
+                f"{self.name} takes a bounded subproblem for unbounded; look for huge bounds"
+            )
+        return INFEASIBLE if found.stop is Stop.INFEASIBLE else Outcome(Stop.TIME_LIMIT)
 
     def second_opinions(self, program: Program, effort: Effort) -> Sequence[Backend]:
         """Others that should look for a better point, if this program invites numerical error."""

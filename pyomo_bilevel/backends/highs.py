@@ -11,12 +11,15 @@ import numpy as np
 
 from pyomo_bilevel import tolerances
 from pyomo_bilevel.backends.base import INFEASIBLE, Backend, Effort, Outcome, Stop, refuse_gaps
+from pyomo_bilevel.backends.interrupts import pressed_at
 from pyomo_bilevel.errors import OptionError, SubsolverError
 from pyomo_bilevel.problem.program import Program
 
 _Status = highspy.HighsModelStatus
-_NO_POINT = (_Status.kInfeasible, _Status.kUnboundedOrInfeasible, _Status.kObjectiveBound)
+_NO_POINT = (_Status.kInfeasible, _Status.kObjectiveBound)
 _ERROR = highspy.HighsStatus.kError
+# Below this, an LP ends soon enough without a callback at each iteration.
+_MANY_ENTRIES = 20_000
 # Each option's value for small programs, for Effort.ROUND and for Effort.FULL.
 _BY_EFFORT = {
     "mip_heuristic_run_feasibility_jump": (False, False, True),
@@ -29,6 +32,15 @@ _BY_EFFORT = {
     "mip_allow_cut_separation_at_nodes": (False, True, True),
     "mip_improving_solution_save": (False, True, False),
 }
+
+
+def _look_at_lp(event: Any) -> None:
+    event.interrupt(pressed_at() < math.inf)
+
+
+def _look_at_mip(event: Any) -> None:
+    bounds = event.data_out.mip_primal_bound, event.data_out.mip_dual_bound
+    event.interrupt(pressed_at() < math.inf or any(look(*bounds) for look in event.user_data))
 
 
 class Highs(Backend):
@@ -58,16 +70,16 @@ class Highs(Backend):
         self._effort: Effort | None = None
         self._chooses_presolve = "presolve" not in options
         self.iterations = 0
+        self._watchers: list[Callable[[float, float], bool]] = []
+        self._highs.cbMipInterrupt.subscribe(_look_at_mip, self._watchers)
         # HiGHS refuses to run if its pool was started with another number of threads.
         highspy.Highs.resetGlobalScheduler(True)
 
     def watch(self, watcher: Callable[[float, float], bool]) -> None:
-        def look(event: Any) -> None:
-            event.interrupt(watcher(event.data_out.mip_primal_bound, event.data_out.mip_dual_bound))
-
-        self._highs.cbMipInterrupt.subscribe(look)
+        self._watchers[:] = [watcher]
 
     def close(self) -> None:
+        self._watchers.clear()
         highspy.Highs.resetGlobalScheduler(True)
 
     def solve(self, program: Program, seconds: float, cutoff: float, effort: Effort) -> Outcome:
@@ -84,11 +96,20 @@ class Highs(Backend):
         # The limit of an LP counts from the first run of this object; that of a MIP does not.
         highs.setOptionValue("time_limit", seconds + (0 if is_mip else highs.getRunTime()))
         highs.setOptionValue("objective_bound", cutoff if is_mip else math.inf)
-        highs.run()
+        is_long = not is_mip and len(program.matrix.values) > _MANY_ENTRIES
+        if is_long:
+            highs.cbSimplexInterrupt.subscribe(_look_at_lp)
+        try:
+            highs.run()
+        finally:
+            if is_long:
+                highs.cbSimplexInterrupt.clear()
         status, info = highs.getModelStatus(), highs.getInfo()
         self.iterations = info.simplex_iteration_count
         if status in _NO_POINT:
             return INFEASIBLE
+        if status == _Status.kUnboundedOrInfeasible:
+            return self.infeasible_or_unbounded(program, seconds, effort)
         if status not in (_Status.kOptimal, _Status.kTimeLimit, _Status.kInterrupt):
             raise SubsolverError(f"HiGHS stopped with '{highs.modelStatusToString(status)}'")
         holds_point = info.primal_solution_status == highspy.kSolutionStatusFeasible

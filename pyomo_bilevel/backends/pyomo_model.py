@@ -49,7 +49,7 @@ def combination(
 def bounded(lower: float, body: Any, upper: float) -> Any:
     if lower == upper:
         return EqualityExpression((body, float(upper)))
-    if lower == -math.inf and upper < math.inf:
+    if lower == -math.inf:
         return InequalityExpression((body, float(upper)), False)
     return (_finite(lower), body, _finite(upper))
 

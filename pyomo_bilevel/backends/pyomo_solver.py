@@ -55,7 +55,6 @@ _DIALECTS = {
     ),
     "xpress": _Dialect(("miprelstop", "mipabsstop"), "threads", "randomseed"),
 }
-_NO_POINT = (Condition.infeasible, Condition.infeasibleOrUnbounded)
 _OUT_OF_TIME = (Condition.maxTimeLimit, Condition.feasible, Condition.intermediateNonInteger)
 
 
@@ -109,7 +108,9 @@ class PyomoSolver(Backend):
             Condition.infeasibleOrUnbounded,
         ):
             raise SeemsUnbounded
-        if condition in _NO_POINT or self._glpk_found_no_point(condition):
+        if condition == Condition.infeasibleOrUnbounded:
+            return self.infeasible_or_unbounded(program, seconds, effort)
+        if condition == Condition.infeasible or self._glpk_found_no_point(condition):
             return INFEASIBLE
         if condition == Condition.userInterrupt:
             raise KeyboardInterrupt

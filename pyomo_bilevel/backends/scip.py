@@ -12,6 +12,7 @@ from pyscipopt.scip import Expr, ExprCons, Term
 
 from pyomo_bilevel import tolerances
 from pyomo_bilevel.backends.base import INFEASIBLE, Backend, Effort, Outcome, SeemsUnbounded, Stop
+from pyomo_bilevel.backends.interrupts import press
 from pyomo_bilevel.errors import OptionError, SubsolverError
 from pyomo_bilevel.problem.program import Program, Row
 
@@ -85,7 +86,8 @@ def _outcome(model: pyscipopt.Model, variables: list[Any]) -> Outcome:
     if status in ("unbounded", "inforunbd"):
         raise SeemsUnbounded
     if status == "userinterrupt":
-        raise KeyboardInterrupt
+        press()  # SCIP caught the signal in Python's place.
+        status = "timelimit"
     if status not in ("optimal", "gaplimit", "timelimit"):
         raise SubsolverError(f"SCIP stopped with '{status}'")
     point, bound = None, model.getDualbound()

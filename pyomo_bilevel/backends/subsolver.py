@@ -21,7 +21,16 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_bilevel import tolerances
-from pyomo_bilevel.backends.base import INFEASIBLE, Backend, Effort, Outcome, SeemsUnbounded, Stop
+from pyomo_bilevel.backends.base import (
+    INFEASIBLE,
+    Backend,
+    Effort,
+    Outcome,
+    SeemsUnbounded,
+    Stop,
+    TimeUp,
+)
+from pyomo_bilevel.backends.interrupts import pressed_at
 from pyomo_bilevel.errors import SubsolverError
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Floats, Ints, sum_by
@@ -29,13 +38,6 @@ from pyomo_bilevel.problem.sparse import Floats, Ints, sum_by
 _NEARLY_ZERO = 1e-4
 _SECONDS_TO_POLISH = 1.0
 _SECONDS_FOR_AN_OPINION = 1.0
-
-
-class TimeUp(Exception):
-    """The time limit was reached. `outcome` is what the subsolve that met it held."""
-
-    def __init__(self, outcome: Outcome | None = None) -> None:
-        self.outcome = outcome or Outcome(Stop.TIME_LIMIT)
 
 
 class Subsolver:
@@ -58,7 +60,7 @@ class Subsolver:
 
     def seconds_left(self) -> float:
         """Raises `TimeUp` when there are none."""
-        left = self.deadline - self._reserve - time.perf_counter()
+        left = min(self.deadline, pressed_at()) - self._reserve - time.perf_counter()
         if left <= 0:
             raise TimeUp
         return left

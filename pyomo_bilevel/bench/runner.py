@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
-import csv
 import dataclasses
-import io
+import functools
 import json
 import math
+import os
 import shutil
 import sys
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
+from pyomo_bilevel.batch import dispatch
+from pyomo_bilevel.batch.dispatch import Job, Task
+from pyomo_bilevel.batch.parcel import Parcel
+from pyomo_bilevel.batch.process import measure
+from pyomo_bilevel.batch.store import Record, Store, key_of
 from pyomo_bilevel.bench.cases import Case
 from pyomo_bilevel.bench.mibs import run_mibs
-from pyomo_bilevel.bench.process import measure
 from pyomo_bilevel.bench.tables import Run, run_line
 from pyomo_bilevel.errors import OptionError
-from pyomo_bilevel.formats.text import write_text
+from pyomo_bilevel.formats.table import write_table
 
-_COMMAND = (sys.executable, "-c", "import _pyomo_bilevel_command as command; command.main()")
+_COMMAND = ("-c", "import _pyomo_bilevel_command as command; command.main()")
 _GRACE_SECONDS = 15
 
 
@@ -28,54 +31,77 @@ def run_all(
     cases: list[Case],
     flags: list[str],
     limit: float,
-    out: Path | None = None,
+    csv: Path | None = None,
     mibs: str | None = None,
+    out: Path | None = None,
+    scheduler: str | None = None,
     command: Sequence[str] = _COMMAND,
 ) -> list[Run]:
-    """Prints a line for each instance as it ends."""
+    """Prints a line for each instance as it ends. `command` is Python's arguments."""
     if not math.isfinite(limit):
         raise OptionError("bench needs a finite --time-limit")
-    if mibs is not None and shutil.which(mibs) is None:
+    if mibs is not None and scheduler is None and shutil.which(mibs) is None:
         raise OptionError(f"--mibs: '{mibs}' is not a program that can be run")
-    runs = []
-    for case in cases:
-        run = _run(case, command, flags, limit)
-        if mibs is not None and run.status != "error":
-            solved, seconds = run_mibs(mibs, case, limit)
-            run = dataclasses.replace(run, mibs_solved=solved, mibs_seconds=round(seconds, 3))
-        runs.append(run)
-        print(run_line(run), flush=True)
-        if out is not None:
-            _write_csv(out, runs)
-    return runs
+    runs: dict[int, Run] = {}
+
+    def prepare(case: Case) -> Job:
+        parcel = Parcel.of(case.path)
+        key = key_of(["bench", case.family, case.name, *parcel.contents, *flags, mibs or ""])
+        call = functools.partial(_time, parcel, [*command, "solve", *flags], limit, mibs)
+        return Job(key, call, sum(map(len, parcel.contents)))
+
+    def arrived(place: int, record: Record) -> None:
+        runs[place] = _judged(cases[place], record)
+        print(run_line(runs[place]), flush=True)
+        if csv is not None:
+            header = [field.name for field in dataclasses.fields(Run)]
+            write_table(csv, [header, *(dataclasses.astuple(runs[k]) for k in sorted(runs))])
+
+    tasks = [Task(f"{case.family}/{case.name}", functools.partial(prepare, case)) for case in cases]
+    store = None if out is None else Store(out)
+    # One at a time, so that the times mean something.
+    pool = dispatch.local_processes(1) if scheduler is None else dispatch.dask_cluster(scheduler)
+    with pool as executor:
+        dispatch.run_tasks(tasks, executor, store, sys.stderr.isatty(), arrived)
+    return [runs[place] for place in sorted(runs)]
 
 
-def _run(case: Case, command: Sequence[str], flags: list[str], limit: float) -> Run:
-    with tempfile.TemporaryDirectory() as folder:
-        answer = Path(folder, "solution.json")
-        arguments = ["solve", str(case.path.absolute()), "--quiet", f"--json={answer}", *flags]
-        output, seconds, megabytes = measure([*command, *arguments], limit + _GRACE_SECONDS)
-        found = json.loads(answer.read_text(encoding="utf-8")) if answer.exists() else {}
-    status = found.get("status", "error")
-    objective, bound, known = found.get("objective_value"), found.get("bound"), case.reference
-    if found:
-        fault = "" if known is None else known.fault(status, objective, bound)
-    elif seconds >= limit + _GRACE_SECONDS:
-        fault = "did not stop at the time limit"
-    else:
-        fault = output.strip().rpartition("\n")[2] or "the process died"
-    measures = round(seconds, 3), round(megabytes, 1)
+def _time(parcel: Parcel, arguments: list[str], limit: float, mibs: str | None) -> Record:
+    with parcel.opened() as (matrix, aux):
+        answer, patience = matrix.with_name("solution.json"), limit + _GRACE_SECONDS
+        files = [str(matrix), f"--aux={aux}", f"--json={answer}"]
+        run = measure([sys.executable, *arguments, *files, "--quiet"], patience)
+        if answer.exists() and "(interrupted)" not in run.output:
+            found = json.loads(answer.read_text(encoding="utf-8"))
+            record = {"status": found["status"], "bound": found["bound"]}
+            record["objective"] = found["objective_value"]
+            if mibs is not None:
+                record["mibs_optimum"], record["mibs_seconds"] = run_mibs(mibs, matrix, aux, limit)
+        elif run.seconds >= patience:
+            record = dispatch.failure("did not stop at the time limit")
+        else:
+            record = dispatch.failure(run.last_words.replace(f"{matrix.parent}{os.sep}", ""))
+    peak = None if math.isnan(run.megabytes) else round(run.megabytes, 1)
+    return record | {"seconds": round(run.seconds, 3), "megabytes": peak}
+
+
+def _judged(case: Case, record: Record) -> Run:
+    status, objective, bound = record["status"], record.get("objective"), record.get("bound")
+    known, fault = case.reference, record.get("message", "")
+    if known is not None and status != "error":
+        fault = known.fault(status, objective, bound)
+    measures = record.get("seconds", 0.0), record.get("megabytes") or math.nan
     run = Run(case.family, case.name, status, objective, bound, *measures, fault)
-    if known is None:
+    if known is not None:
+        run = dataclasses.replace(
+            run, mibs_solved=known.peer_solved, mibs_seconds=known.peer_seconds
+        )
+        run = dataclasses.replace(run, optimum=known.optimum)
+    if "mibs_seconds" not in record:
         return run
-    return dataclasses.replace(
-        run, optimum=known.optimum, mibs_solved=known.peer_solved, mibs_seconds=known.peer_seconds
+    value = record["mibs_optimum"]
+    # MibS prints six digits.
+    solved = value is not None and (
+        known is None or math.isclose(value, known.optimum, rel_tol=1e-5, abs_tol=1e-5)
     )
-
-
-def _write_csv(path: Path, runs: list[Run]) -> None:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(field.name for field in dataclasses.fields(Run))
-    writer.writerows(dataclasses.astuple(run) for run in runs)
-    write_text(path, text.getvalue())
+    return dataclasses.replace(run, mibs_solved=solved, mibs_seconds=record["mibs_seconds"])

@@ -6,7 +6,7 @@ import math
 import statistics
 from dataclasses import dataclass
 
-from pyomo_bilevel.reporting.progress import number
+from pyomo_bilevel.result import number
 
 _SHIFT = 1.0
 _NEAR = 0.01

@@ -11,19 +11,20 @@ from pyomo_bilevel.backends.highs_reader import MatrixFile
 from pyomo_bilevel.errors import FormatError, listing
 from pyomo_bilevel.formats.auxiliary import Auxiliary, Word, read_auxiliary
 from pyomo_bilevel.formats.matrix import load_matrix
+from pyomo_bilevel.formats.notes import with_notes
 from pyomo_bilevel.problem.problem import Level, Problem, Units
 from pyomo_bilevel.problem.program import Program, Row
 from pyomo_bilevel.problem.sparse import Ints, Matrix
 
 PathLike = str | os.PathLike[str]
-_MATRIX_ENDINGS = (".mps", ".mps.gz", ".lp", ".lp.gz")
+MATRIX_ENDINGS = (".mps", ".mps.gz", ".lp", ".lp.gz")
 AUX_ENDINGS = (".aux", ".aux.gz")
 
 
 def read_problem(path: PathLike, aux: PathLike | None = None) -> Problem:
     """Read an instance from either of its files; the other is found beside it."""
     path, marks = locate(Path(path), aux)
-    matrix, rows_shifted = load_matrix(path)
+    matrix, rows_shifted, notes = load_matrix(path)
     if rows_shifted and marks.by_index and any(word.text.isdigit() for word in marks.rows):
         cause = f"row indices are ambiguous because {path.name} has extra N rows; use row names"
         raise FormatError(marks.path, cause, marks.rows[0].line)
@@ -34,7 +35,7 @@ def read_problem(path: PathLike, aux: PathLike | None = None) -> Problem:
     cost[columns] = marks.sense * np.array(marks.costs)
     rows = _resolve(marks, marks.rows, matrix.row_names, "row")
     follower = Level("follower", np.sort(columns), np.sort(rows), cost, Units(marks.sense))
-    return Problem(
+    problem = Problem(
         marks.name or stem(path),
         matrix.program,
         (follower,),
@@ -42,6 +43,7 @@ def read_problem(path: PathLike, aux: PathLike | None = None) -> Problem:
         matrix.row_names,
         matrix.units,
     )
+    return with_notes(problem, notes, path)
 
 
 def locate(path: Path, aux: PathLike | None = None) -> tuple[Path, Auxiliary]:
@@ -58,7 +60,7 @@ def locate(path: Path, aux: PathLike | None = None) -> tuple[Path, Auxiliary]:
 
 def stem(path: Path) -> str:
     """The file's name without its format and compression endings."""
-    for ending in (*_MATRIX_ENDINGS, *AUX_ENDINGS, ".gz"):
+    for ending in (*MATRIX_ENDINGS, *AUX_ENDINGS, ".gz"):
         if path.name.lower().endswith(ending):
             return path.name[: -len(ending)]
     return path.stem
@@ -90,9 +92,9 @@ def _matrix_for(marks: Auxiliary) -> Path:
         for name in (text, text + ".gz"):
             if os.path.isfile(marks.path.parent / name):
                 return marks.path.parent / name
-        if not _beside(marks.path, _MATRIX_ENDINGS):
+        if not _beside(marks.path, MATRIX_ENDINGS):
             raise FormatError(marks.path, f"the matrix file '{text}' is not beside it", line)
-    return _partner(marks.path, _MATRIX_ENDINGS)
+    return _partner(marks.path, MATRIX_ENDINGS)
 
 
 def _resolve(marks: Auxiliary, words: list[Word], names: list[str], kind: str) -> Ints:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from pyomo_bilevel.backends.highs_reader import MatrixFile, UnreadableMatrix, read_matrix
 from pyomo_bilevel.errors import FormatError
+from pyomo_bilevel.formats.notes import Notes, find_notes
 from pyomo_bilevel.formats.text import read_text
 
 _SECTION = re.compile(
@@ -23,8 +24,8 @@ def is_lp(path: Path) -> bool:
     return path.name.lower().removesuffix(".gz").endswith(".lp")
 
 
-def load_matrix(path: Path) -> tuple[MatrixFile, bool]:
-    """The matrix, and whether free rows were dropped from it ahead of other rows."""
+def load_matrix(path: Path) -> tuple[MatrixFile, bool, Notes]:
+    """The matrix, whether free rows were dropped from it ahead of other rows, and its notes."""
     text = read_text(path)
     mps = None if is_lp(path) else _Mps(path, text)
     with tempfile.TemporaryDirectory() as folder:
@@ -34,7 +35,7 @@ def load_matrix(path: Path) -> tuple[MatrixFile, bool]:
             matrix = read_matrix(copy)
         except UnreadableMatrix as error:
             raise _located(path, str(error), mps) from None
-    return matrix, mps is not None and mps.has_inner_free_row()
+    return matrix, mps is not None and mps.has_inner_free_row(), find_notes(text)
 
 
 def _located(path: Path, complaint: str, mps: _Mps | None) -> FormatError:

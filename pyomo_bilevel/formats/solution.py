@@ -1,17 +1,51 @@
-"""Write a result in BOBILib's solution format, with `bound` and `seconds` added."""
+"""Results in BOBILib's solution format, with `bound` and `seconds` added."""
 
 from __future__ import annotations
 
 import json
 import math
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_bilevel.formats.text import write_text
+from pyomo_bilevel.errors import FormatError, listing
+from pyomo_bilevel.formats.text import read_json, write_text
+from pyomo_bilevel.options import POLICIES
 from pyomo_bilevel.problem.problem import Problem
-from pyomo_bilevel.problem.sparse import Mask
+from pyomo_bilevel.problem.sparse import Floats, Mask
 from pyomo_bilevel.result import Result
+
+_LEVELS = ("upper_level_decisions", "lower_level_decisions")
+
+
+class Claim(NamedTuple):
+    point: Floats
+    objective: float | None
+    policy: str
+
+
+def read_solution(path: Path, problem: Problem) -> Claim:
+    record = read_json(path)
+    if not (isinstance(record, dict) and all(isinstance(record.get(k), dict) for k in _LEVELS)):
+        raise FormatError(path, f"a solution needs values by name in {listing(_LEVELS)}")
+    upper, lower = (record[key] for key in _LEVELS)
+    values, names = upper | lower, problem.column_names
+    objective, policy = record.get("objective_value"), record.get("bilevel_type", POLICIES[0])
+    numbers = [*values.items(), ("objective_value", 0 if objective is None else objective)]
+    faults = {
+        "has no value for": [name for name in names if name not in values],
+        "names variables that the instance lacks:": sorted(set(values).difference(names)),
+        "gives at both levels": [name for name in upper if name in lower],
+        "has no finite number for": [
+            name for name, x in numbers if type(x) not in (int, float) or not abs(x) < 1e300
+        ],
+        "has the unknown bilevel_type": [str(policy)] * (policy not in POLICIES),
+    }
+    for cause, found in faults.items():
+        if found:
+            raise FormatError(path, f"it {cause} {listing(found)}")
+    return Claim(np.array([values[name] for name in names], float), objective, policy)
 
 
 def write_solution(path: Path, problem: Problem, result: Result) -> None:

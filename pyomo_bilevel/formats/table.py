@@ -1,4 +1,4 @@
-"""Read a CSV file as a spreadsheet may have saved it."""
+"""Read a CSV file as a spreadsheet may have saved it, and write one that it can safely open."""
 
 from __future__ import annotations
 
@@ -6,18 +6,21 @@ import csv
 import io
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pyomo_bilevel.errors import FormatError, listing
-from pyomo_bilevel.formats.text import read_text
+from pyomo_bilevel.formats.text import read_text, write_text
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _MAY_BE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_TOTAL = re.compile(r"(grand )?(totals?|sum)\W*", re.I)
+# An accented letter in UTF-8, read as Windows-1252 because of a stray byte elsewhere.
+_GARBLED = re.compile("[\xc2-\xc5][\xa1-\xbf]")
 _Line = tuple[int, list[str]]
 
 
@@ -30,12 +33,20 @@ def read_table(
     """
     import pandas as pd  # Slow to import, and most solves never ask.
 
-    separator, header, lines = _split(path, read_text(Path(path)), numeric)
+    content = read_text(Path(path))
+    if garbled := _GARBLED.search(content):
+        cause = f"'{garbled[0]}' shows a mix of encodings; save the file as UTF-8"
+        raise FormatError(path, cause, content.count("\n", 0, garbled.start()) + 1)
+    separator, header, lines = _split(path, content, numeric)
     for number, cells in lines:
         if any(cells[len(header) :]) or len(cells) < len(header):
             hint = "; put quotes around a number with a decimal comma" if separator == "," else ""
             cause = f"it has {len(cells)} fields, but the header has {len(header)}{hint}"
             raise FormatError(path, cause, number)
+    if len(lines) > 1 and any(map(_TOTAL.fullmatch, lines[-1][1])):
+        raise FormatError(
+            path, "this looks like a row of totals; delete or rename it", lines[-1][0]
+        )
     columns = {
         name: [(number, cells[place]) for number, cells in lines]
         for place, name in enumerate(header)
@@ -58,6 +69,21 @@ def read_table(
             for name, cells in columns.items()
         }
     )
+
+
+def write_table(path: Path, rows: Iterable[Iterable[object]]) -> None:
+    """A spreadsheet runs text that starts like a formula, so such text gets a leading quote."""
+
+    def inert(cell: object) -> object:
+        is_live = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{cell}" if is_live else cell
+
+    text = io.StringIO()
+    # Quoted, text stays in one cell whichever separator the spreadsheet expects.
+    csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC).writerows(
+        map(inert, row) for row in rows
+    )
+    write_text(path, text.getvalue())
 
 
 def _split(path: object, content: str, wanted: Sequence[str]) -> tuple[str, list[str], list[_Line]]:

@@ -4,42 +4,102 @@ from __future__ import annotations
 
 import codecs
 import gzip
+import io
+import json
 import os
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from pyomo_bilevel.errors import FormatError
+
+_MOST_BYTES = 2**30
+_CHUNK = 2**24
 
 
 def read_text(path: Path) -> str:
     """The file's text with plain newlines, decompressed if it is gzip."""
-    try:
-        data = path.read_bytes()
-        if data.startswith(b"\x1f\x8b"):
-            data = gzip.decompress(data)
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise FormatError(path, f"damaged gzip data ({error})") from None
-    except OSError as error:
-        raise FormatError(path, error.strerror or str(error)) from None
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = data.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        # Only names can hold such bytes, and they still match between the two files.
-        text = data.decode("latin-1")
+    text = _decoded(read_bytes(path))
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise FormatError(path, "this is not text; save the file as UTF-8", line)
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def write_text(path: Path, text: str) -> None:
-    """Replace the file whole, or leave it as it was."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+def read_bytes(path: Path, unzip: bool = True) -> bytes:
     try:
-        draft.write_text(text, encoding="utf-8")
-        draft.replace(path)
+        return _within_limit(path, unzip)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise FormatError(path, f"damaged gzip data ({error})") from None
     except OSError as error:
-        if draft.is_file():
-            draft.unlink()
+        raise FormatError(path, error.strerror or str(error)) from None
+
+
+def _within_limit(path: Path, unzip: bool) -> bytes:
+    chunks, size = [], path.stat().st_size
+    with path.open("rb") as file:
+        stream: io.BufferedIOBase = file
+        if unzip and file.peek(2).startswith(b"\x1f\x8b"):
+            stream = gzip.GzipFile(fileobj=file)
+        count = 0
+        while max(size, count) <= _MOST_BYTES:
+            chunks.append(stream.read(_CHUNK))
+            if not chunks[-1]:
+                return b"".join(chunks)
+            count += len(chunks[-1])
+    raise FormatError(path, f"it holds over {_MOST_BYTES:,} bytes, which is the limit")
+
+
+def _decoded(data: bytes) -> str:
+    encodings = ["utf-8-sig", "cp1252"]
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encodings = ["utf-32"]
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encodings = ["utf-16"]
+    elif data[:4].count(0) == 2:
+        # UTF-16 without a mark: every format starts with ASCII.
+        encodings = ["utf-16-le" if data[0] else "utf-16-be"]
+    for encoding in encodings:
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    # Only names can hold such bytes, and they still match between the two files.
+    return data.decode("latin-1")
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise FormatError(path, f"this is not JSON: {error.msg}", error.lineno) from None
+    except RecursionError:
+        raise FormatError(path, "the JSON is nested too deeply") from None
+
+
+def write_text(path: Path, text: str) -> None:
+    write_texts({path: text})
+
+
+def write_texts(texts: Mapping[Path, str]) -> None:
+    """No file is replaced until all are written whole. A name that ends in .gz is compressed."""
+    drafts = {path: path.with_name(f".{os.urandom(12).hex()}.tmp") for path in texts}
+    try:
+        for path, draft in drafts.items():
+            if path.is_dir():
+                raise FormatError(path, "cannot be written, because it is a folder")
+            data = texts[path].encode(errors="backslashreplace")
+            draft.write_bytes(gzip.compress(data, mtime=0) if is_gz(path) else data)
+        for path, draft in drafts.items():
+            draft.replace(path)
+    except OSError as error:
         raise FormatError(path, f"cannot be written ({error.strerror})") from None
+    finally:
+        for draft in drafts.values():
+            if draft.is_file():
+                draft.unlink()
+
+
+def is_gz(path: Path) -> bool:
+    return path.name.lower().endswith(".gz")

@@ -15,6 +15,7 @@ from pyomo.repn import generate_standard_repn
 
 from pyomo_bilevel.errors import ModelError
 from pyomo_bilevel.problem.polynomial import Polynomial, add_to, scaled, times
+from pyomo_bilevel.tolerances import INFINITE
 
 _CANNOT_EVALUATE = (ArithmeticError, PyomoException, TypeError, ValueError)
 _HIGHEST_POWER = 16
@@ -65,7 +66,11 @@ class Reader:
             low, body, high = constraint.to_bounded_expression(evaluate_bounds=True)
         except _CANNOT_EVALUATE as error:
             raise _unreadable(constraint, error) from None
-        return self.polynomial(body, constraint), *_open_ends(low, high)
+        terms = self.polynomial(body, constraint)
+        if abs(terms[()]) >= INFINITE:
+            low, high = (None if side is None else side - terms[()] for side in (low, high))
+            terms[()] = 0.0
+        return terms, *_open_ends(low, high, constraint)
 
     def _expand(self, node: Any, source: Any) -> Polynomial:
         if not is_potentially_variable(node) or (node.is_variable_type() and node.fixed):
@@ -113,15 +118,23 @@ def _unreadable(component: Any, error: Exception) -> ModelError:
     )
 
 
-def _open_ends(low: float | None, high: float | None) -> tuple[float, float]:
-    return -math.inf if low is None else low, math.inf if high is None else high
+def _open_ends(low: float | None, high: float | None, source: Any) -> tuple[float, float]:
+    low = -math.inf if low is None or low <= -INFINITE else low
+    high = math.inf if high is None or high >= INFINITE else high
+    if not (low < INFINITE and high > -INFINITE):
+        raise ModelError(
+            f"'{source.name}' must lie in [{low:g}, {high:g}], which no solver can hold; "
+            "check its data, or use larger units"
+        )
+    return low, high
 
 
 def _bounds(variable: Any) -> tuple[float, float]:
     try:
-        return _open_ends(*variable.bounds)
+        low, high = variable.bounds
     except _CANNOT_EVALUATE as error:
         raise _unreadable(variable, error) from None
+    return _open_ends(low, high, variable)
 
 
 def is_empty(variable: Any) -> bool:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,8 @@ import pyomo.core as pyo
 
 from pyomo_bilevel.backends.pyomo_model import bounded, declare, linear
 from pyomo_bilevel.formats.instance import PathLike, read_problem
+from pyomo_bilevel.formats.writing import write_problem
+from pyomo_bilevel.modeling.extraction import Purpose, extract
 from pyomo_bilevel.modeling.follower import Follower
 from pyomo_bilevel.problem.problem import Problem, Units
 from pyomo_bilevel.problem.sparse import Floats
@@ -21,6 +25,24 @@ def read_instance(path: PathLike, aux: PathLike | None = None) -> Any:
     Variables and rows are indexed by their names in the file.
     """
     return model_of(read_problem(path, aux))
+
+
+def write_instance(model: Any, path: PathLike) -> None:
+    """Write a linear model as .mps or .lp, with .gz if wished, and an AUX file beside it."""
+    extraction = extract(model, Purpose.REWRITE)
+    problem = extraction.problem
+    columns = _file_names(extraction.variables, ("x", "follower.y")) or list(problem.column_names)
+    rows = _file_names(extraction.constraints, ("rows", "follower.rows")) or list(problem.row_names)
+    write_problem(replace(problem, column_names=columns, row_names=rows), Path(path))
+
+
+def _file_names(components: list[Any], homes: tuple[str, str]) -> list[str]:
+    """If the components are laid out as by `read_instance`, their names in the file."""
+    if any(c is None or c.parent_component().name not in homes for c in components):
+        return []
+    names = [c.index() for c in components]
+    are_words = all(isinstance(name, str) for name in names)
+    return names if are_words and len(set(names)) == len(names) else []
 
 
 def model_of(problem: Problem) -> Any:

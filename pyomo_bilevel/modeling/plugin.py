@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import Bunch
 from pyomo.core import maximize, minimize
+from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import (
+    OptSolver,
     Solution,
     SolutionStatus,
     SolverFactory,
@@ -28,7 +30,8 @@ from pyomo_bilevel.errors import OptionError
 from pyomo_bilevel.modeling.extraction import Extraction, extract
 from pyomo_bilevel.modeling.transformed import policy_for, qualified
 from pyomo_bilevel.options import Options
-from pyomo_bilevel.result import Result, Termination
+from pyomo_bilevel.problem.builder import Names
+from pyomo_bilevel.result import Decisions, Result, Termination
 
 _NAME = "bilevel_bc"
 _CONDITIONS = {
@@ -52,9 +55,15 @@ class BilevelSolver:
         self.options = Bunch()
         self.set_options({**(options or {}), **keywords})
 
-    def set_options(self, options: Mapping[str, Any]) -> None:
-        for name, value in options.items():
+    def set_options(self, options: Mapping[str, Any] | str) -> None:
+        """`pyomo solve` gives them as "name=value name=value"."""
+        given = OptSolver._options_string_to_dict(options) if isinstance(options, str) else options
+        for name, value in _without_idle(given).items():
             self.options[name] = value
+
+    def config_block(self, init: bool = False) -> Any:
+        """The flags of `pyomo solve`."""
+        return OptSolver.config_block(self, init)
 
     def available(self, exception_flag: bool = True) -> bool:
         return True
@@ -80,6 +89,7 @@ class BilevelSolver:
         started = time.perf_counter()
         if not isinstance(options, Mapping | None):
             raise OptionError(f"options must be a dict, not {options!r}")
+        keywords = _without_idle(keywords)
         # Pyomo's own callers pass None for "not given".
         given = {name: value for name, value in keywords.items() if value is not None}
         Options().updated(keywords)
@@ -88,16 +98,32 @@ class BilevelSolver:
         start = np.nan_to_num(extraction.current_point()) if chosen.warmstart else None
         policy = policy_for(extraction, chosen.policy)
         result = solving.solve(extraction.problem, replace(chosen, policy=policy), started, start)
-        result = replace(result, policy=chosen.policy)
         result = qualified(result, extraction, chosen)
+        if result.point is None:
+            return _pyomo_results(extraction, result)
+        assignment = list(extraction.assignment(result.point))
+        result = replace(result, decisions=decisions_of(extraction, assignment))
         results = _pyomo_results(extraction, result)
-        if result.point is not None:
-            assignment = list(extraction.assignment(result.point))
-            if chosen.load_solutions:
-                _load(assignment)
-            else:
-                _attach(results, assignment, result)
+        if chosen.load_solutions:
+            load(assignment)
+            _remember(model, result)
+        else:
+            _attach(results, assignment, result)
         return results
+
+
+def _without_idle(options: Mapping[str, Any]) -> dict[str, Any]:
+    """`pyomo solve` passes these even when they were not asked for."""
+    return {k: v for k, v in options.items() if v or k not in ("solver_io", "report_timing")}
+
+
+def decisions_of(extraction: Extraction, assignment: list[tuple[Any, float]]) -> Decisions:
+    owners, count = extraction.owners, len(assignment)
+    return Decisions(
+        Names(count, lambda k: assignment[k][0].name),
+        Names(count, lambda k: getattr(owners.of(assignment[k][0]), "name", "leader")),
+        [value for _, value in assignment],
+    )
 
 
 def _pyomo_results(extraction: Extraction, result: Result) -> SolverResults:
@@ -126,18 +152,31 @@ def _pyomo_results(extraction: Extraction, result: Result) -> SolverResults:
     return results
 
 
-def _load(assignment: list[tuple[Any, float]]) -> None:
+def load(assignment: list[tuple[Any, float]]) -> None:
     StaleFlagManager.mark_all_as_stale()
     for variable, value in assignment:
         variable.set_value(value, skip_validation=True)
     StaleFlagManager.mark_all_as_stale(delayed=True)
 
 
+def _solution(result: Result) -> Solution:
+    solution, optimal = Solution(), result.termination is Termination.OPTIMAL
+    solution.status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
+    return solution
+
+
+def _remember(model: Any, result: Result) -> None:
+    """Make `model.solutions.store_to(results)` work. It takes the values from the model."""
+    if isinstance(solutions := getattr(model, "solutions", None), ModelSolutions):
+        symbols = SymbolMap()
+        solutions.clear(clear_symbol_maps=False)
+        solutions.add_symbol_map(symbols)
+        solutions.add_solution(_solution(result), id(symbols))
+
+
 def _attach(results: SolverResults, assignment: list[tuple[Any, float]], result: Result) -> None:
     """Make `model.solutions.load_from(results)` work."""
-    solution, symbols = Solution(), SymbolMap()
-    optimal = result.termination is Termination.OPTIMAL
-    solution.status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
+    solution, symbols = _solution(result), SymbolMap()
     for variable, value in assignment:
         symbols.addSymbol(variable, variable.name)
         solution.variable[variable.name] = {"Value": value}

@@ -43,6 +43,7 @@ def policy_for(extraction: Extraction, policy: str) -> str:
 
 def qualified(result: Result, extraction: Extraction, options: Options) -> Result:
     """Verify against the followers that were replaced, and claim no more than is proved."""
+    result = replace(result, policy=options.policy)
     blocks = extraction.owners.generated
     records = [block.record for block in blocks]
     if relaxed := [record.transformation for record in records if not record.exact]:

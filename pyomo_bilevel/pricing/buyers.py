@@ -18,7 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_bilevel import tolerances
-from pyomo_bilevel.backends.subsolver import Subsolver, TimeUp
+from pyomo_bilevel.backends.base import TimeUp
+from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.errors import ModelError
 from pyomo_bilevel.pricing import packing
 from pyomo_bilevel.pricing.columns import Charges, Columns

@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_bilevel.backends.subsolver import Subsolver, TimeUp
+from pyomo_bilevel.backends.base import TimeUp
+from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.pricing.replies import SAME, Replies
 from pyomo_bilevel.problem.program import Program, Row
 from pyomo_bilevel.problem.sparse import Matrix

@@ -15,7 +15,7 @@ import pyomo.core as pyo
 from pyomo_bilevel.algorithms.search import Search, Undecided
 from pyomo_bilevel.algorithms.solve import solve_problem
 from pyomo_bilevel.algorithms.tactics import Tactics
-from pyomo_bilevel.backends.subsolver import TimeUp
+from pyomo_bilevel.backends.base import TimeUp
 from pyomo_bilevel.modeling.extraction import Extraction, extract
 from pyomo_bilevel.pricing import formulations
 from pyomo_bilevel.pricing.buyers import Baskets
@@ -157,12 +157,13 @@ def _model(ledger: Ledger, recipe: Recipe, restrict: Callable[[Any], None] | Non
             formulations.add_unit_taxes(model, market)
         model.spent = pyo.Var()
         model.accounts = pyo.Constraint(expr=model.spent == model.buyers.spending.expr)
-    if restrict is not None:
-        restrict(model)
     for j in np.flatnonzero(bought).tolist():
         model.bought[j], model.tax[j] = int(bought[j]), float(tax[j])
     for j, k in getattr(model, "units", ()):
         model.unit_tax[j, k] = float(tax[j] * (k > market.supply[j] - bought[j]))
     if recipe.method != "lined_cuts":
         formulations.linearize(model, recipe.linearization, recipe.binarization)
+    # Last, or it would narrow the envelopes, which the solver then cannot take for products.
+    if restrict is not None:
+        restrict(model)
     return model

@@ -21,7 +21,9 @@ import pyomo.core as pyo
 
 from pyomo_bilevel.algorithms.search import Undecided
 from pyomo_bilevel.errors import ModelError, OptionError
+from pyomo_bilevel.modeling.extraction import objectives_of
 from pyomo_bilevel.modeling.follower import Follower
+from pyomo_bilevel.modeling.ownership import Ownership
 from pyomo_bilevel.options import check_number
 from pyomo_bilevel.pricing.buyers import Baskets
 from pyomo_bilevel.pricing.engines import Layout, Recipe, run_model, search_model
@@ -121,7 +123,8 @@ def known_solutions(ledger: Ledger, recipe: Recipe, known: Known, master: str) -
         for demand in (baskets.sum(axis=0) for baskets in replies):
             changes = (1 - z if k <= demand[j] else z for (j, k), z in block.reaches.items())
             m.other_reply.add(sum(changes) >= 1)
-        m.is_better = pyo.Constraint(expr=m.profit.expr >= ledger.to_beat)
+        linear_profit = objectives_of(Ownership(m))[-1]
+        m.is_better = pyo.Constraint(expr=linear_profit.expr >= ledger.to_beat)
         _touch_cheapest(m, ledger)
 
     search_model(ledger, recipe, restrict=elsewhere)

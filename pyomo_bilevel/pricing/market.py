@@ -81,6 +81,8 @@ class BuyerGroup:
         return BuyerGroup(rows, sides, size)
 
 
+# No market tells more from this much, and it still fits an integer.
+_ENDLESS_SUPPLY = 2.0**52
 Groups = Sequence[BuyerGroup] | Callable[["pd.DataFrame"], Sequence[BuyerGroup]]
 
 
@@ -121,7 +123,7 @@ class Market:
             raise ModelError(f"budget must not be negative, but is {money:g}")
         self.__dict__.update(
             cost=_by_good("cost", costs, labels),
-            supply=supplies.astype(np.intp),
+            supply=np.minimum(supplies, _ENDLESS_SUPPLY).astype(np.intp),
             budget=money,
             max_tax=_by_good("max_tax", max_tax, labels),
             groups=_checked_groups(groups, len(costs)),
@@ -182,6 +184,14 @@ class Market:
             affordable = np.floor(self.budget * (1 + tolerances.ROUNDOFF) / self.cost)
         most = np.fmin(self.supply, affordable).astype(np.intp)
         return np.where((most > self.supply - self.most_sold) & (self.max_tax > 0), most, 0)
+
+    def affordable(self, goods: Ints) -> int:
+        """The most units of these goods that the leader can hold together."""
+        order = goods[np.argsort(self.cost[goods])]
+        cost, most = self.cost[order], self.most_bought[order]
+        left = self.budget * (1 + tolerances.NOISE) - (np.cumsum(cost * most) - cost * most)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return int(np.fmin(most, np.floor(left / cost)).clip(0).sum())
 
     def sold(self, bought: ArrayLike, demand: ArrayLike) -> Ints:
         """Buyers turn to the leader only for what the open market lacks."""

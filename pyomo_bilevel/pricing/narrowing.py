@@ -32,8 +32,7 @@ def needed_goods(market: Market, keep: Mask) -> Ints:
 
 
 def _always_has_spare(market: Market, good: int, spares: Ints) -> bool:
-    units = np.repeat(market.cost[spares], np.minimum(market.supply, market.most_bought)[spares])
-    held = (np.cumsum(np.sort(units)) <= market.budget * (1 + tolerances.NOISE)).sum()
+    held = market.affordable(spares)
     taken = [_most_of(group, spares) for group in market.groups]
     by_all = sum(group.size * count for group, count in zip(market.groups, taken, strict=True))
     supplies = np.sort(market.supply[spares])[::-1]

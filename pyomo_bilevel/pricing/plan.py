@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING
 
+from pyomo_bilevel.formats.table import write_table
 from pyomo_bilevel.pricing.market import Market
 from pyomo_bilevel.problem.sparse import Floats, Ints, Mask
-from pyomo_bilevel.result import Result
+from pyomo_bilevel.result import Result, as_html, number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,6 +53,16 @@ class Plan:
             {"bought": self.bought, "tax": self.tax, "sold": self.sold, **baskets},
             index=pd.Index(self.market.names, name="commodity", tupleize_cols=False),
         )
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write `table`, such that no name can act as a formula in a spreadsheet."""
+        table = self.table.rename(index=str).reset_index()
+        write_table(Path(path), [table.columns, *table.itertuples(index=False)])
+
+    def _repr_html_(self) -> str:
+        facts = {"status": self.status, "profit": number(self.profit), "bound": number(self.bound)}
+        table = self.table
+        return as_html(facts, table[table.any(axis="columns")])
 
     def __repr__(self) -> str:
         lines = [f"{self.status} plan: profit {self.profit:.10g}, bound {self.bound:.10g}"]

@@ -13,7 +13,8 @@ import numpy as np
 from pyomo_bilevel.algorithms.choice import Choice
 from pyomo_bilevel.algorithms.search import Search
 from pyomo_bilevel.algorithms.solve import solve_by
-from pyomo_bilevel.backends.subsolver import Subsolver, TimeUp
+from pyomo_bilevel.backends.base import TimeUp
+from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.errors import ModelError, OptionError, SubsolverError
 from pyomo_bilevel.options import Options, check_choice
 from pyomo_bilevel.pricing import formulations
@@ -25,10 +26,13 @@ from pyomo_bilevel.pricing.market import Market
 from pyomo_bilevel.pricing.narrowing import needed_goods
 from pyomo_bilevel.pricing.plan import Plan
 from pyomo_bilevel.pricing.replies import SAME, Replies
+from pyomo_bilevel.pricing.scaling import scaled
 from pyomo_bilevel.pricing.stocks import Stocks
 from pyomo_bilevel.problem.sparse import Floats
 from pyomo_bilevel.reporting.progress import ProgressTable
+from pyomo_bilevel.result import Termination
 from pyomo_bilevel.solving import open_backend
+from pyomo_bilevel.tolerances import LARGEST_BIG_M
 
 _FIXED_ROWS, _MOVING_ROWS = ("unit", "marginal"), ("max_value", "dichotomic")
 _MASTERS = {"known_solutions": "value_function", "known_solutions_kkt": "kkt"}
@@ -54,7 +58,6 @@ _OPTIONS = (
 )
 _FEW_UNITS = 4
 _SECONDS_OF_GRACE = 1.0
-_USUAL_AMOUNT = 16
 
 
 def solve_market(
@@ -84,15 +87,17 @@ def solve_market(
         )
     known = checked_known(market, _WITH_KNOWN.get(method, 1) if known is None else known)
 
-    unit, goods = _money_unit(market), np.arange(len(market.cost))
-    whole = market.changed(
-        cost=market.cost / unit, budget=market.budget / unit, max_tax=market.max_tax / unit
-    )
+    (whole, unit), goods = scaled(market), np.arange(len(market.cost))
     if presolve:
         given = np.any(known, axis=(0, 1)) if isinstance(known, list) and known else goods < 0
         goods = needed_goods(whole, given)
         known = [baskets[:, goods] for baskets in known] if isinstance(known, list) else known
     narrow, problem = whole.among(goods), profit_problem(unit)
+    if recipe is not None and not _fits_big_m(narrow):
+        raise ModelError(
+            f"a max_tax above {LARGEST_BIG_M * unit:g} is too large a big-M for these costs; "
+            "lower it, or leave method, formulation and linearization at 'auto'"
+        )
     table = (
         ProgressTable(f"market: {len(goods)} of {len(market.cost)} goods can matter")
         if chosen.tee
@@ -118,7 +123,8 @@ def solve_market(
         baskets = np.zeros((len(market.buyers), len(market.cost)), dtype=bool)
         bought[goods], tax[goods], baskets[:, goods] = ledgers[0].best
         tax = _tidied(tax * unit, unit, market.max_tax)
-        deadline = max(started + chosen.time_limit, time.perf_counter() + _SECONDS_OF_GRACE)
+        limit = 0 if result.termination is Termination.INTERRUPTED else chosen.time_limit
+        deadline = max(started + limit, time.perf_counter() + _SECONDS_OF_GRACE)
         # The search solved the buyers' problem for this plan before accepting it.
         with contextlib.suppress(TimeUp):
             _check(Plan(whole, bought, tax / unit, baskets, result), Subsolver(backend, deadline))
@@ -160,8 +166,14 @@ def _recipe(
 
 def _is_rich(market: Market) -> bool:
     """Whether the leader can afford too much of the market to try its stocks one by one."""
-    units = np.sort(np.repeat(market.cost, market.most_bought))
-    return bool((np.cumsum(units) <= market.budget).sum() > max(_FEW_UNITS, len(units) / 3))
+    everything = np.arange(len(market.cost))
+    return _fits_big_m(market) and market.affordable(everything) > max(
+        _FEW_UNITS, market.most_bought.sum() / 3
+    )
+
+
+def _fits_big_m(market: Market) -> bool:
+    return bool((market.max_tax * (market.most_bought > 0)).max() <= LARGEST_BIG_M)
 
 
 def _choice(market: Market, method: str, recipe: Recipe | None) -> Choice:
@@ -170,7 +182,7 @@ def _choice(market: Market, method: str, recipe: Recipe | None) -> Choice:
         return Choice(recipe.method if method == "auto" else method, reason)
     if _is_rich(market):
         return Choice("lined_cuts", "the leader can afford much of the market")
-    return Choice("stock_search", "the leader can afford little of the market")
+    return Choice("stock_search", "the leader can afford little, or max_tax is huge")
 
 
 def _search(ledger: Ledger, method: str, recipe: Recipe | None, known: Known) -> None:
@@ -185,14 +197,6 @@ def _search(ledger: Ledger, method: str, recipe: Recipe | None, known: Known) ->
         search_model(
             ledger, recipe, starting_set(ledger, known)[0] if method in _WITH_KNOWN else ()
         )
-
-
-def _money_unit(market: Market) -> float:
-    """A power of two, in which the tolerances suit the market's prices."""
-    amounts = (
-        market.cost[market.cost > 0] if market.cost.any() else market.max_tax[market.max_tax > 0]
-    )
-    return 2.0 ** round(math.log2(np.median(amounts) / _USUAL_AMOUNT)) if len(amounts) else 1.0
 
 
 def _tidied(tax: Floats, unit: float, most: Floats) -> Floats:

@@ -20,7 +20,7 @@ import numpy as np
 
 from pyomo_bilevel import tolerances
 from pyomo_bilevel.algorithms.search import Undecided
-from pyomo_bilevel.backends.subsolver import TimeUp
+from pyomo_bilevel.backends.base import TimeUp
 from pyomo_bilevel.pricing.ceiling import most_spending
 from pyomo_bilevel.pricing.ledger import Ledger
 from pyomo_bilevel.pricing.replies import SAME

@@ -53,6 +53,9 @@ class Names(Sequence[str]):
     def __getitem__(self, index: Any) -> Any:
         return self._name_of(range(self._count)[index])
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)
+
 
 class Builder:
     def __init__(self, problem: Problem) -> None:

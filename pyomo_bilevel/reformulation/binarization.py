@@ -9,13 +9,15 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Mapping
 
-from pyomo_bilevel.errors import ModelError
+from pyomo_bilevel.errors import ModelError, listing
 from pyomo_bilevel.problem.builder import Builder, Label, Source
 from pyomo_bilevel.problem.polynomial import Polynomial
 
 SCHEMES = ("log", "unary", "full")
 _WIDEST = {"log": 2**30, "unary": 100_000, "full": 100_000}
+_MOST_BITS = 1_000_000
 
 
 def bit_count(scheme: str, low: float, high: float) -> float:
@@ -23,6 +25,19 @@ def bit_count(scheme: str, low: float, high: float) -> float:
         return math.inf
     span = max(round(high - low), 0)
     return span.bit_length() if scheme == "log" else span
+
+
+def check_total(builder: Builder, scheme: str, spans: Mapping[int, tuple[float, float]]) -> None:
+    """Refuse, before any is made, too many binaries for these columns together."""
+    counts = {j: bit_count(scheme, *span) for j, span in spans.items()}
+    added = len(builder.lower) - builder.source.program.width
+    total = added + sum(count for count in counts.values() if count < math.inf)
+    if total > _MOST_BITS:
+        widest = sorted(counts, key=lambda j: -counts[j])
+        raise ModelError(
+            f"the {scheme} scheme needs {total:,} binaries, but the limit is {_MOST_BITS:,}; "
+            f"tighten the bounds of {listing(builder.name(Source('column', j)) for j in widest)}"
+        )
 
 
 def binarize(
@@ -38,6 +53,7 @@ def binarize(
             f"takes at most {_WIDEST[scheme]:,}; tighten its bounds"
             + ("" if scheme == "log" else ", or use scheme='log'")
         )
+    check_total(builder, scheme, {column: (low, high)})
     weights = {
         builder.column(Label("bit", source, (k,)), 0.0, 1.0, True, owner): float(
             {"log": 2**k, "unary": 1, "full": k + 1}[scheme]

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
-
-from pyomo_bilevel.result import Progress, Result
+from pyomo_bilevel.result import Progress, Result, number
 
 _LINE = "{:>8} {:>14} {:>14} {:>8} {:>9} {:>10} {:>8}"
 _QUIET_SECONDS = 1.0
@@ -30,7 +28,7 @@ class ProgressTable:
     def close(self, result: Result) -> None:
         if self._held is not None:
             self._show(self._held)
-        print(summary(result), flush=True)
+        print(result, flush=True)
 
     def _show(self, entry: Progress) -> None:
         if self._shown is None:
@@ -41,18 +39,3 @@ class ProgressTable:
         shown_gap = f"{gap:.2%}" if gap < 10 else "-"
         values = (number(entry.objective), number(entry.bound), shown_gap, *entry[3:])
         print(_LINE.format(f"{entry.seconds:.2f}", *values), flush=True)
-
-
-def number(value: float | None) -> str:
-    return "-" if value is None or not math.isfinite(value) else f"{value + 0.0:.10g}"
-
-
-def summary(result: Result) -> str:
-    lines = {
-        "status": f"{result.status} ({result.message})",
-        "objective": number(result.objective),
-        "bound": number(result.bound),
-        "method": f"{result.method} ({result.reason})",
-        "seconds": f"{result.seconds:.2f}",
-    }
-    return "\n".join(f"{label:<10} {text}" for label, text in lines.items())

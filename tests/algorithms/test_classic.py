@@ -169,3 +169,18 @@ def test_any_mip_solver(name):
 def test_refusals_name_a_way_out(make, options, error, words):
     with pytest.raises(error, match=words):
         solve(make(), **options)
+
+
+@pytest.mark.parametrize("big", [1e5, 1e6, 1e7])
+@pytest.mark.parametrize("method", ["moore_bard", "wen_yang"])
+def test_a_big_m_does_not_hide_the_optimum(method, big):
+    costs, rows = (lambda x, y: 3 * x - 2 * y, lambda x, y: -y), lambda x, y: (y <= big * x, y <= 5)
+    found = solve(cases.two_variables(*costs, rows, x=pyo.Binary, y=cases.REAL), method=method)
+    assert (found.bilevel.objective, found.bilevel.bound) == pytest.approx((-7, -7))
+
+
+def test_the_heuristic_takes_a_model_with_every_variable_fixed():
+    m = cases.moore_bard_1()
+    m.x.fix(2)
+    m.follower.y.fix(2)
+    assert solve(m, method="wen_yang_heuristic").bilevel.objective == 22

@@ -21,6 +21,13 @@ SAME = {
         "aux": BY_NAME.lower().replace("\n", "\r\n").encode("utf-16"),
         "matrix": MPS.replace("\n", "\r\n").encode("utf-8-sig"),
     },
+    "no byte-order mark": {"aux": BY_NAME.encode("utf-16-le"), "matrix": MPS.encode("utf-16-be")},
+    "two encodings": {
+        "aux": BY_NAME.replace("\nd\n", "\nœuvre\n").encode("cp1252"),
+        "matrix": MPS.replace(" d", " œuvre"),
+        "name": "données.mps",
+    },
+    "tabs": {"matrix": MPS.replace(" ", "\t").replace("ROWS\n", "* note\nROWS\n\n").rstrip()},
     "comments": {"aux": "# made by hand\n\n" + BY_INDEX.replace(" ", "\t").rstrip()},
 }
 
@@ -97,3 +104,13 @@ def test_a_mangled_aux_file_is_read_or_refused_cleanly(tmp_path):
             refused += 1
             assert error.line is not None
     assert 100 < refused < 300
+
+
+def test_a_file_over_the_size_limit_is_refused_while_it_is_unpacked(tmp_path, monkeypatch):
+    monkeypatch.setattr("pyomo_bilevel.formats.text._MOST_BYTES", 5000)
+    monkeypatch.setattr("pyomo_bilevel.formats.text._CHUNK", 1000)
+    long = ("*\n" * 50_000 + MPS).encode()
+    # The damage at the end would be met only by reading on.
+    for matrix in (long, gzip.compress(long)[:-8]):
+        with pytest.raises(FormatError, match="over 5,000 bytes"):
+            read_instance(write(tmp_path, matrix=matrix))

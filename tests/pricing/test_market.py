@@ -59,6 +59,8 @@ def test_a_csv_file_as_people_save_it(variant, tmp_path):
         ("cost;supply\n1,5;1\n2.5;1\n", "line 3: '1,5' and '2.5' differ"),
         ("cost,supply\n€3,1\n", "line 2: '€3' is not a plain number"),
         ("cost,supply,cost\n1,1,2\n", "'cost' names two columns"),
+        ("name,cost,supply\na,1,1\nTotal:,1,1\n", "line 3: this looks like a row of totals"),
+        ("name,cost,supply\nCafÃ©,1,1\n", "line 2: .* mix of encodings"),
         ("cost,supply\n", "no row below the header"),
     ],
 )

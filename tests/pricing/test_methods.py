@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_bilevel import OptionError, verify
+from pyomo_bilevel import ModelError, OptionError, verify
 from pyomo_bilevel.pricing import BuyerGroup, Market, market_model, solve_market
 from pyomo_bilevel.pricing import solve as solving
 from tests.pricing import judge
@@ -154,3 +154,48 @@ def test_a_formulation_is_an_ordinary_model(formulation, linearization):
 def test_an_option_that_cannot_be_honoured_is_refused(options, words):
     with pytest.raises(OptionError, match=words):
         solve_market(market_of(PUBLISHED[2][0]), **options)
+
+
+def two_each(cost, supply, money=1.0, row=1.0):
+    """The published market with a profit of 17, and more goods."""
+    group = BuyerGroup([[-row] * (3 + len(cost))], [-2 * row], 2)
+    costs = [2 * money, 3 * money, 7 * money, *cost]
+    return Market(costs, [2, 1, 2, *supply], 7 * money, 10 * money, [group])
+
+
+@pytest.mark.parametrize("options", [{}, {"presolve": False}, {"method": "cutting_plane"}], ids=str)
+def test_dear_goods_and_tiny_rows_change_nothing(options):
+    for market in (
+        two_each([1e7] * 4, [1] * 4),
+        two_each([1e9] * 4, [1] * 4),
+        two_each([1e15] * 4, [0] * 4),
+        two_each([1e5] * 4, [1] * 4, money=0.01),
+        two_each([], [], row=1e-10),
+    ):
+        plan = solve_market(market, **options)
+        assert (plan.status, plan.profit) == ("optimal", pytest.approx(1.7 * market.max_tax[0]))
+    with pytest.raises(ModelError, match="'3' costs over"):
+        solve_market(two_each([1e12], [1]), **options)
+
+
+def test_a_huge_tax_or_supply_is_solved_or_refused_with_the_way_out():
+    data = (
+        [7, 6, 2],
+        [3, 3, 3],
+        27,
+        1e7,
+        [([[1, 1, 1], [-1, -1, -1], [-4, -3, -8]], [1, -1, -4], 1)],
+    )
+    assert_agrees(data, judge.best_profit(*data))
+    with pytest.raises(ModelError, match="too large a big-M"):
+        solve_market(market_of(data), "cutting_plane")
+    assert solve_market(two_each([50], [1e20])).profit == 17
+    with pytest.raises(ModelError, match="could buy 10,000,000,000 of '3'"):
+        solve_market(two_each([0], [1e10]))
+
+
+def test_a_second_stage_with_nothing_left_to_beat():
+    rows = [[-1, -1, -1, 0, 0], [0, 0, -1, -1, -1], [1] * 5, [0, -1, 0, -1, -1]]
+    data = [4.3, 0.69, 0.14, 305.34, 0.95], [0, 0, 2, 2, 2], 1.8, 100, [(rows, [-1, -1, 3, 0], 2)]
+    plan = solve_market(market_of(data), "known_solutions", known=2, rel_gap=0.9)
+    assert plan.status == "optimal" and plan.profit <= judge.best_profit(*data) <= plan.bound + 1e-6

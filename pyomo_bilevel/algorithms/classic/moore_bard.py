@@ -145,7 +145,8 @@ class _Search:
         walk.note(node, "solved")
         rule = (self.variant - 1) % 4
         if (
-            (rules_hold and found is not None)
+            # Beside a big-M, rounding may have cost the point its value.
+            (rules_hold and walk.is_beaten(box.value(point)))
             or (rule == 1 and not walk.search.value < before)  # Step 4a
             or (rule == 2 and found is not None and np.allclose(found, point, atol=1e-6))  # Step 4b
             or rule == 3  # Step 4c

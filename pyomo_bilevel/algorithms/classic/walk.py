@@ -15,8 +15,7 @@ from pyomo_bilevel.algorithms.replies import NoReply
 from pyomo_bilevel.algorithms.search import Search, Undecided
 from pyomo_bilevel.algorithms.ties import Ties
 from pyomo_bilevel.algorithms.vertices import VertexTable
-from pyomo_bilevel.backends.base import SeemsUnbounded
-from pyomo_bilevel.backends.subsolver import TimeUp
+from pyomo_bilevel.backends.base import SeemsUnbounded, TimeUp
 from pyomo_bilevel.problem.follower import FollowerView
 from pyomo_bilevel.problem.problem import Problem
 from pyomo_bilevel.problem.program import Program

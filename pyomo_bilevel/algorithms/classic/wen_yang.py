@@ -51,7 +51,7 @@ def guess(walk: Walk) -> bool:
     walk.note(node, "branched", bound=bound(()))
     walk.raise_bound(bound(()))
     _, for_follower = priced(walk, start, walk.level.cost)  # Step 1b
-    share = len(walk.leader) / problem.program.width
+    share = len(walk.leader) / max(problem.program.width, 1)
     index = share * bound.worth + (1 - share) * for_follower  # Step 1c
     walk.figures["L"] = bound.by_name(problem.units.scale * for_follower)
     walk.figures["I"] = bound.by_name(problem.units.scale * index)

@@ -25,7 +25,7 @@ from pyomo_bilevel.problem.builder import LEADER, Builder
 from pyomo_bilevel.problem.problem import Problem
 from pyomo_bilevel.problem.scaling import ceil, floor
 from pyomo_bilevel.problem.sparse import Floats, Ints
-from pyomo_bilevel.reformulation.binarization import binarize
+from pyomo_bilevel.reformulation.binarization import binarize, check_total
 from pyomo_bilevel.reformulation.disjunction import NEVER, Cut, Form, Literal, as_one_row
 from pyomo_bilevel.reformulation.value_function import Escapes
 
@@ -51,8 +51,11 @@ class Unary:
         builder = Builder(Problem("", program, (), names, [""] * program.height))
         self._low, self._high = program.lower, program.upper
         self._bits: dict[tuple[int, float], int] = {}
-        for j in columns[program.upper[columns] - program.lower[columns] > 1].tolist():
-            bits = binarize(builder, j, program.lower[j], program.upper[j], "unary", LEADER)
+        wide = columns[program.upper[columns] - program.lower[columns] > 1].tolist()
+        spans = {j: (program.lower[j], program.upper[j]) for j in wide}
+        check_total(builder, "unary", spans)
+        for j, span in spans.items():
+            bits = binarize(builder, j, *span, "unary", LEADER)
             self._bits |= {(j, program.lower[j] + 1 + k): bit for k, bit in enumerate(bits)}
         master.extend(builder.problem().program, list(self._bits))
 

@@ -17,8 +17,7 @@ from pyomo_bilevel.algorithms.infimum.judge import Judge
 from pyomo_bilevel.algorithms.infimum.relaxation import WIDEST_MARGIN, with_witness
 from pyomo_bilevel.algorithms.parts import split_along
 from pyomo_bilevel.algorithms.search import Search, Undecided
-from pyomo_bilevel.backends.base import Effort, Outcome, SeemsUnbounded, Stop
-from pyomo_bilevel.backends.subsolver import TimeUp
+from pyomo_bilevel.backends.base import Effort, Outcome, SeemsUnbounded, Stop, TimeUp
 from pyomo_bilevel.problem.program import Program, Row
 from pyomo_bilevel.problem.sparse import Floats
 from pyomo_bilevel.reformulation.ranges import Prover

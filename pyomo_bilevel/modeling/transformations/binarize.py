@@ -14,7 +14,7 @@ from pyomo_bilevel.modeling.transformations.base import BilevelTransformation, T
 from pyomo_bilevel.modeling.transformations.writer import Writer
 from pyomo_bilevel.options import check_choice
 from pyomo_bilevel.problem.builder import LEADER, Builder
-from pyomo_bilevel.reformulation.binarization import SCHEMES, binarize
+from pyomo_bilevel.reformulation.binarization import SCHEMES, binarize, check_total
 from pyomo_bilevel.reformulation.ranges import Prover
 
 
@@ -42,11 +42,14 @@ class Binarize(BilevelTransformation):
         everyones, followers = prover.boxes(
             problem.with_program(program), np.array(chosen, np.intp)
         )
+        spans = {}
         for j in chosen:
-            owner = builder.column_owner[j]
-            box = everyones if owner == LEADER else followers
+            box = everyones if builder.column_owner[j] == LEADER else followers
             # Declared bounds come first, so that the binaries are the ones the user expects.
             low = program.lower[j] if np.isfinite(program.lower[j]) else box.lower[j]
             high = program.upper[j] if np.isfinite(program.upper[j]) else box.upper[j]
-            binarize(builder, j, float(low), float(high), config.scheme, owner)
+            spans[j] = float(low), float(high)
+        check_total(builder, config.scheme, spans)
+        for j, span in spans.items():
+            binarize(builder, j, *span, config.scheme, builder.column_owner[j])
         Writer(extraction, builder, Record(self.NAME)).write()

@@ -1,0 +1,1 @@
+"""Many solves, each in a process of its own, on any executor."""
