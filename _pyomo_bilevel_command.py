@@ -6,6 +6,8 @@ registering the Pyomo plugins: importing Pyomo takes longer than solving a small
 
 import gc
 import os
+import sys
+import threading
 
 
 def main() -> None:
@@ -14,7 +16,13 @@ def main() -> None:
     # Imports make no garbage worth collecting, now or at exit.
     gc.disable()
     from pyomo_bilevel import cli
+    from pyomo_bilevel.backends.interrupts import SOLVER_THREAD
 
     gc.freeze()
     gc.enable()
-    raise SystemExit(cli.main())
+    code = cli.main()
+    if any(thread.name == SOLVER_THREAD for thread in threading.enumerate()):
+        # The answer is out, so there is no need to wait for a solver that ignored Ctrl-C.
+        sys.stdout.flush()
+        os._exit(code)
+    raise SystemExit(code)

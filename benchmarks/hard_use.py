@@ -6,15 +6,16 @@ python benchmarks/hard_use.py
 import os
 import signal
 import subprocess
+import threading
 import time
 from pathlib import Path
 
 import pyomo.environ as pyo
 
 from pyomo_bilevel import generators
-from pyomo_bilevel.pricing import set_a, solve_market
+from pyomo_bilevel.pricing import set_c, solve_market
 
-SECONDS_TO_CTRL_C = 3
+SECONDS_TO_CTRL_C = 5
 SOLVES = 1000
 
 
@@ -29,20 +30,20 @@ def continuous(model, leader):
 
 
 def searches():
-    hard = generators.xu_wang(500, 0, integer_share=1.0)
-    for method in ("value_function", "branch_and_cut", "no_good"):
+    hard = generators.xu_wang(500, 0)
+    for method in ("value_function", "branch_and_cut", "follower_optimality"):
         yield method, lambda method=method: solve(hard, method=method)
-    yield "pessimistic", lambda: solve(hard, policy="pessimistic", method="no_good")
+    yield "pessimistic", lambda: solve(hard, policy="pessimistic", method="follower_optimality")
     yield "two threads", lambda: solve(hard, threads=2)
     for name in ("highs", "cbc"):
         yield f"mip_solver={name}", lambda name=name: solve(hard, mip_solver=name)
     linear = continuous(generators.xu_wang(300, 0), leader=False)
     yield "kkt", lambda: solve(linear, method="kkt")
-    sliding = continuous(generators.xu_wang(100, 0), leader=True)
+    sliding = continuous(generators.xu_wang(300, 0), leader=True)
     yield "infimum", lambda: solve(sliding)
     classic = generators.moore_bard(10, 0)
     yield "moore_bard", lambda: solve(classic, method="moore_bard")
-    market = set_a(200, 8, 0, squad=11)
+    market = set_c(75, 25, 0)
     for method in ("auto", "improved_n_ary"):
         yield f"pricing, {method}", lambda m=method: solve_market(market, m, time_limit=20).result
 
@@ -52,6 +53,13 @@ def megabytes():
 
 
 if __name__ == "__main__":
+    small = [generators.hocking(3, 3, seed) for seed in range(5)]
+    methods = ("value_function", "branch_and_cut", "follower_optimality", "hocking")
+    for count in range(SOLVES + 101):
+        solve(small[count % 5], method=methods[count % 4])
+        if count % 500 == 100:
+            print(f"after {count} solves: {megabytes():.1f} MB", flush=True)
+
     signal.signal(signal.SIGINT, signal.default_int_handler)
     for name, search in searches():
         # From outside, as a keyboard's is: a thread would have to wait for the interpreter.
@@ -61,10 +69,5 @@ if __name__ == "__main__":
             late = time.perf_counter() - due
             keyboard.kill()
         print(f"{name:<24} {late:5.2f} s  {found.status} ({found.message})", flush=True)
-
-    small = [generators.hocking(3, 3, seed) for seed in range(5)]
-    methods = ("value_function", "branch_and_cut", "follower_optimality", "hocking")
-    for count in range(SOLVES + 101):
-        solve(small[count % 5], method=methods[count % 4])
-        if count % 500 == 100:
-            print(f"after {count} solves: {megabytes():.1f} MB", flush=True)
+        while threading.active_count() > 1:
+            time.sleep(0.1)

@@ -1,12 +1,15 @@
 """Faulty subsolvers, Ctrl-C, extreme numbers and long sessions, on every kind of search."""
 
+import contextlib
 import dataclasses
 import gc
 import io
 import itertools
 import signal
+import threading
 import weakref
 
+import highspy
 import pyomo.environ as pyo
 import pytest
 
@@ -89,6 +92,44 @@ def test_ctrl_c_keeps_the_point_and_the_bound(name, monkeypatch):
     low, high = sorted([found.objective, found.bound])
     assert low - 1e-6 <= right.objective <= high + 1e-6
     assert SEARCHES[name]().status == "optimal"
+
+
+@pytest.mark.parametrize("name", SEARCHES)
+def test_solvers_give_the_same_from_another_thread(name, monkeypatch):
+    right = SEARCHES[name]()
+    monkeypatch.setattr("pyomo_bilevel.backends.interrupts._MANY_ENTRIES", 0)
+    found = SEARCHES[name]()
+    assert (found.status, found.objective) == ("optimal", right.objective)
+
+
+def test_a_mip_solver_that_takes_ctrl_c_for_a_failure(monkeypatch):
+    def swallow(self, *_):
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        raise SubsolverError("highs stopped with 'error'")
+
+    monkeypatch.setattr("pyomo_bilevel.backends.pyomo_solver.PyomoSolver.solve", swallow)
+    assert solve(cases.moore_bard_1(), mip_solver="highs").bilevel.message == "interrupted"
+
+
+def test_a_solver_that_ignores_ctrl_c_is_left_behind_and_its_point_kept(monkeypatch):
+    real, released = highspy.Highs.run, threading.Event()
+
+    def deaf(self):
+        real(self)
+        if threading.current_thread() is not threading.main_thread() and self.getLp().integrality_:
+            monkeypatch.undo()
+            signal.raise_signal(signal.SIGINT)
+            released.wait(60)
+
+    m = transform("high_point", cases.hocking())
+    best = solve(m.clone()).bilevel.objective
+    monkeypatch.setattr("pyomo_bilevel.backends.interrupts._MANY_ENTRIES", 0)
+    monkeypatch.setattr(highspy.Highs, "run", deaf)
+    found = solve(m).bilevel
+    assert found.status == "feasible"
+    released.set()
+    assert found.objective == best <= found.bound
 
 
 @pytest.mark.parametrize(("rows", "costs"), [(1e-4, 1e6), (1e6, 1e-4)])

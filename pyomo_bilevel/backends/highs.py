@@ -11,15 +11,14 @@ import numpy as np
 
 from pyomo_bilevel import tolerances
 from pyomo_bilevel.backends.base import INFEASIBLE, Backend, Effort, Outcome, Stop, refuse_gaps
-from pyomo_bilevel.backends.interrupts import pressed_at
+from pyomo_bilevel.backends.interrupts import ends_in_time, may_be_deaf, pressed_at
 from pyomo_bilevel.errors import OptionError, SubsolverError
 from pyomo_bilevel.problem.program import Program
+from pyomo_bilevel.problem.sparse import Floats
 
 _Status = highspy.HighsModelStatus
 _NO_POINT = (_Status.kInfeasible, _Status.kObjectiveBound)
 _ERROR = highspy.HighsStatus.kError
-# Below this, an LP ends soon enough without a callback at each iteration.
-_MANY_ENTRIES = 20_000
 # Each option's value for small programs, for Effort.ROUND and for Effort.FULL.
 _BY_EFFORT = {
     "mip_heuristic_run_feasibility_jump": (False, False, True),
@@ -34,13 +33,28 @@ _BY_EFFORT = {
 }
 
 
-def _look_at_lp(event: Any) -> None:
-    event.interrupt(pressed_at() < math.inf)
+class _Lookout:
+    """What the callbacks of one HiGHS object have seen, and are to do."""
 
+    def __init__(self) -> None:
+        self.watcher: Callable[[float, float], bool] | None = None
+        self.is_stopped = False
+        self.point: Floats | None = None
+        self.bound = -math.inf
 
-def _look_at_mip(event: Any) -> None:
-    bounds = event.data_out.mip_primal_bound, event.data_out.mip_dual_bound
-    event.interrupt(pressed_at() < math.inf or any(look(*bounds) for look in event.user_data))
+    def stop(self) -> None:
+        self.is_stopped = True
+
+    def in_lp(self, event: Any) -> None:
+        event.interrupt(self.is_stopped)
+
+    def in_mip(self, event: Any) -> None:
+        value, self.bound = event.data_out.mip_primal_bound, event.data_out.mip_dual_bound
+        is_over = self.is_stopped or pressed_at() < math.inf
+        event.interrupt(is_over or bool(self.watcher and self.watcher(value, self.bound)))
+
+    def at_better_point(self, event: Any) -> None:
+        self.point = np.array(event.data_out.mip_solution)
 
 
 class Highs(Backend):
@@ -48,11 +62,15 @@ class Highs(Backend):
     precision = 1e-11
 
     def __init__(self, seed: int, options: Mapping[str, Any]) -> None:
-        self._highs = highspy.Highs()
+        self._seed, self._options = seed, options
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        self._highs, self._lookout, options = highspy.Highs(), _Lookout(), self._options
         settings = {
             "output_flag": False,
             "threads": 1,
-            "random_seed": int(seed),
+            "random_seed": int(self._seed),
             "mip_rel_gap": 0.0,
             "mip_abs_gap": 0.0,
         }
@@ -70,16 +88,15 @@ class Highs(Backend):
         self._effort: Effort | None = None
         self._chooses_presolve = "presolve" not in options
         self.iterations = 0
-        self._watchers: list[Callable[[float, float], bool]] = []
-        self._highs.cbMipInterrupt.subscribe(_look_at_mip, self._watchers)
+        self._highs.cbMipInterrupt.subscribe(self._lookout.in_mip)
         # HiGHS refuses to run if its pool was started with another number of threads.
         highspy.Highs.resetGlobalScheduler(True)
 
     def watch(self, watcher: Callable[[float, float], bool]) -> None:
-        self._watchers[:] = [watcher]
+        self._lookout.watcher = watcher
 
     def close(self) -> None:
-        self._watchers.clear()
+        self._lookout.watcher = None
         highspy.Highs.resetGlobalScheduler(True)
 
     def solve(self, program: Program, seconds: float, cutoff: float, effort: Effort) -> Outcome:
@@ -96,14 +113,10 @@ class Highs(Backend):
         # The limit of an LP counts from the first run of this object; that of a MIP does not.
         highs.setOptionValue("time_limit", seconds + (0 if is_mip else highs.getRunTime()))
         highs.setOptionValue("objective_bound", cutoff if is_mip else math.inf)
-        is_long = not is_mip and len(program.matrix.values) > _MANY_ENTRIES
-        if is_long:
-            highs.cbSimplexInterrupt.subscribe(_look_at_lp)
-        try:
+        if not may_be_deaf(program):
             highs.run()
-        finally:
-            if is_long:
-                highs.cbSimplexInterrupt.clear()
+        elif (left := self._run_apart(is_mip)) is not None:
+            return left
         status, info = highs.getModelStatus(), highs.getInfo()
         self.iterations = info.simplex_iteration_count
         if status in _NO_POINT:
@@ -122,6 +135,24 @@ class Highs(Backend):
             return Outcome(Stop.OPTIMAL, np.array(highs.getSolution().col_value), bound, others)
         point = np.array(highs.getSolution().col_value) if holds_point else None
         return Outcome(Stop.TIME_LIMIT, point, info.mip_dual_bound if is_mip else -math.inf)
+
+    def _run_apart(self, is_mip: bool) -> Outcome | None:
+        """What it last showed, if it had to be left running."""
+        highs, lookout = self._highs, self._lookout
+        lookout.point, lookout.bound = None, -math.inf
+        hook = highs.cbMipImprovingSolution if is_mip else highs.cbSimplexInterrupt
+
+        def run() -> None:
+            hook.subscribe(lookout.at_better_point if is_mip else lookout.in_lp)
+            highs.run()
+            hook.clear()
+            highspy.Highs.resetGlobalScheduler(True)
+
+        if ends_in_time(run, lookout.stop):
+            lookout.is_stopped = False
+            return None
+        self._start_afresh()
+        return Outcome(Stop.TIME_LIMIT, lookout.point, lookout.bound)
 
     def _load(self, program: Program) -> None:
         matrix = program.matrix

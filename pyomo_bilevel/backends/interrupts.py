@@ -11,9 +11,15 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from pyomo_bilevel.backends.base import TimeUp
+from pyomo_bilevel.errors import SubsolverError
+from pyomo_bilevel.problem.program import Program
+
+SOLVER_THREAD = "pyomo-bilevel solver"
+_MANY_ENTRIES = 5000
+_SECONDS_TO_STOP = 0.5
 
 
 class _Keyboard(threading.local):
@@ -35,21 +41,60 @@ def press(*_: object) -> None:
     _keyboard.pressed_at = time.perf_counter()
 
 
+def _press_and_raise(*_: object) -> None:
+    _keyboard.pressed_at = time.perf_counter()
+    raise KeyboardInterrupt
+
+
 @contextlib.contextmanager
-def ctrl_c_ends_time(enabled: bool) -> Iterator[None]:
-    """Raises `KeyboardInterrupt` in place of the `TimeUp` that Ctrl-C causes."""
+def ctrl_c_ends_time(defers: bool) -> Iterator[None]:
+    """Raises `KeyboardInterrupt` in place of what Ctrl-C causes.
+
+    A user's own solver stops only at an exception, and may then report a failure.
+    """
     is_ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if not (enabled and is_ours and threading.current_thread() is threading.main_thread()):
+    if not (is_ours and threading.current_thread() is threading.main_thread()):
         yield
         return
-    _keyboard.is_deferred = True
-    signal.signal(signal.SIGINT, press)
+    _keyboard.is_deferred = defers
+    signal.signal(signal.SIGINT, press if defers else _press_and_raise)
     try:
         yield
-    except TimeUp:
+    except (TimeUp, SubsolverError):
         if pressed_at() < math.inf:
             raise KeyboardInterrupt from None
         raise
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
         _keyboard.is_deferred, _keyboard.pressed_at = False, math.inf
+
+
+def may_be_deaf(program: Program) -> bool:
+    """Whether to use `ends_in_time`. On large programs, solvers go seconds without a callback."""
+    is_armed = _keyboard.is_deferred and pressed_at() == math.inf
+    return is_armed and len(program.matrix.values) > _MANY_ENTRIES
+
+
+def ends_in_time(run: Callable[[], object], stop: Callable[[], object]) -> bool:
+    """Run a solver in a thread. False if it outlasts Ctrl-C; it must then be left alone."""
+    ended, errors = threading.Event(), []
+
+    def work() -> None:
+        try:
+            run()
+        except BaseException as error:
+            errors.append(error)
+        ended.set()
+
+    # Not a daemon: Python must not shut down under a running solver.
+    threading.Thread(target=work, name=SOLVER_THREAD).start()
+    with contextlib.suppress(KeyboardInterrupt):
+        while not ended.wait(0.05) and time.perf_counter() < pressed_at() + _SECONDS_TO_STOP:
+            if pressed_at() < math.inf:
+                stop()
+    if errors:
+        raise errors[0]
+    if ended.is_set():
+        return True
+    stop()
+    return False

@@ -12,7 +12,7 @@ from pyscipopt.scip import Expr, ExprCons, Term
 
 from pyomo_bilevel import tolerances
 from pyomo_bilevel.backends.base import INFEASIBLE, Backend, Effort, Outcome, SeemsUnbounded, Stop
-from pyomo_bilevel.backends.interrupts import press
+from pyomo_bilevel.backends.interrupts import ends_in_time, may_be_deaf, press, pressed_at
 from pyomo_bilevel.errors import OptionError, SubsolverError
 from pyomo_bilevel.problem.program import Program, Row
 
@@ -51,15 +51,23 @@ def solve_lightly(program: Program, seconds: float, cutoff: float, seed: int) ->
 
 def _run(model: pyscipopt.Model, program: Program, seconds: float, cutoff: float) -> Outcome | None:
     """Frees the model. None at a node limit."""
+    is_ours = True
     try:
         variables = load(model, program)
         model.setParam("limits/time", min(seconds, 1e20))
         if math.isfinite(cutoff):
             model.setObjlimit(cutoff)
-        optimize(model)
+        # SCIP's nonlinear code takes only a few threads in the life of a process.
+        if may_be_deaf(program) and not program.open_products:
+            model.setParam("misc/catchctrlc", False)
+            if not (is_ours := ends_in_time(lambda: optimize(model), model.interruptSolve)):
+                return Outcome(Stop.TIME_LIMIT)
+        else:
+            optimize(model)
         return None if model.getStatus() == "nodelimit" else _outcome(model, variables)
     finally:
-        model.free()
+        if is_ours:
+            model.free()
 
 
 def optimize(model: pyscipopt.Model) -> None:
@@ -86,7 +94,8 @@ def _outcome(model: pyscipopt.Model, variables: list[Any]) -> Outcome:
     if status in ("unbounded", "inforunbd"):
         raise SeemsUnbounded
     if status == "userinterrupt":
-        press()  # SCIP caught the signal in Python's place.
+        if pressed_at() == math.inf:
+            press()  # SCIP caught the signal in Python's place.
         status = "timelimit"
     if status not in ("optimal", "gaplimit", "timelimit"):
         raise SubsolverError(f"SCIP stopped with '{status}'")

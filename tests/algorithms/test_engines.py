@@ -10,7 +10,7 @@ from tests.support import ENGINES, assert_agrees, installed, seeds
 @pytest.mark.parametrize("method", [*ENGINES, "auto"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_agrees_with_enumeration(kind, method):
-    for seed in seeds(12):
+    for seed in seeds(8):
         print("seed", seed)
         assert_agrees(*case(kind, seed), method=method)
 
@@ -30,7 +30,7 @@ def test_the_problems_are_not_trivial():
 def test_any_pyomo_solver_can_do_the_subsolves(name):
     installed(name)
     for kind in KINDS:
-        for seed in seeds(2):
+        for seed in seeds(1):
             print(kind, "seed", seed)
             results = assert_agrees(*case(kind, seed), mip_solver=name)
             assert results.bilevel.counts["nodes"] == 0

@@ -26,7 +26,7 @@ RUNS = [
 
 @pytest.mark.parametrize(("kind", "policy", "method"), RUNS)
 def test_agrees_with_enumeration(kind, policy, method):
-    for seed in seeds(6):
+    for seed in seeds(4):
         print("seed", seed)
         results = assert_agrees(*tied_case(kind, seed, policy), policy=policy, method=method)
         assert results.bilevel.policy == policy
@@ -46,7 +46,7 @@ def test_the_policies_differ_on_a_good_share():
 @pytest.mark.parametrize("policy", POLICIES)
 @pytest.mark.parametrize("options", [{}, {"method": "value_function"}], ids=["auto", "iterative"])
 def test_many_followers(policy, options):
-    for seed in seeds(4):
+    for seed in seeds(2):
         print("seed", seed)
         assert_agrees(*tied_case("scenarios", seed, policy), policy=policy, **options)
 

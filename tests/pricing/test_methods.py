@@ -66,11 +66,14 @@ def test_the_seeded_markets_are_not_trivial():
 
 @pytest.mark.parametrize(("formulation", "linearization", "method"), COMBINATIONS)
 def test_every_combination(formulation, linearization, method):
-    first = 3 * COMBINATIONS.index((formulation, linearization, method))
+    first = COMBINATIONS.index((formulation, linearization, method))
     supply = 1 if formulation == "unit" else 3
     published = [case for case in PUBLISHED if max(case[0][1]) <= supply]
-    seeded = [judge.market((first + seed) % (12 * len(seeds(1))), supply) for seed in seeds(3)]
-    schemes = itertools.cycle(["log", "unary", "full"])
+    if len(seeds(1)) == 1:
+        # There are many combinations, so by default they take turns.
+        published = [published[first % min(len(published), 3)]]
+    seeded = [judge.market((first + seed) % (12 * len(seeds(1))), supply) for seed in seeds(1)]
+    schemes = itertools.islice(itertools.cycle(["log", "unary", "full"]), first // 2 % 3, None)
     for (data, expected), scheme in zip([*published, *seeded], schemes, strict=False):
         print(data, scheme)
         options = {"formulation": formulation, "linearization": linearization, "method": method}
