@@ -43,7 +43,7 @@ def searches():
     yield "infimum", lambda: solve(sliding)
     classic = generators.moore_bard(10, 0)
     yield "moore_bard", lambda: solve(classic, method="moore_bard")
-    market = set_c(75, 25, 0)
+    market = set_c(75, 25, 1)
     for method in ("auto", "improved_n_ary"):
         yield f"pricing, {method}", lambda m=method: solve_market(market, m, time_limit=20).result
 

@@ -33,6 +33,7 @@ MANY = [
         )
     ),
 ]
+SIZES = [(30, 1, UNIT), (100, 1, UNIT), (100, 8, MANY)]
 FIGURES = "proved | mean (s) | longest (s) | profit | bound |"
 MARKETS = {
     "`set_a(500, 1)`": (lambda seed: set_a(500, 1, seed), 10),
@@ -58,17 +59,17 @@ def report(labels, plans, limit):
 
 
 def compare_methods(limit=10):
-    print("| supply | method | formulation | McCormick |", FIGURES)
+    print("| goods, supply | method | formulation | McCormick |", FIGURES)
     print("|---|---|---|---|--:|--:|--:|--:|--:|")
-    for supply, recipes in ((1, UNIT), (8, MANY)):
-        markets = [set_a(100, supply, seed, squad=2) for seed in range(3)]
+    for goods, supply, recipes in SIZES:
+        markets = [set_a(goods, supply, seed, squad=2) for seed in range(3)]
         best = [solve_market(market).profit for market in markets]
         for method, *form in recipes:
             plans = [solve_market(market, method, *form, time_limit=limit) for market in markets]
             assert all(
                 p.profit - 1e-4 <= b <= p.bound + 1e-4 for p, b in zip(plans, best, strict=True)
             )
-            report([str(supply), f"`{method}`", *form], plans, limit)
+            report([f"{goods}, {supply}", f"`{method}`", *form], plans, limit)
 
 
 def time_auto(limit=60):

@@ -163,8 +163,11 @@ def _check(given: argparse.Namespace, options: Options) -> int:
     value = verdict.worst_objective if is_adverse else verdict.objective
     if not verdict or value is None:
         return 1
-    # Published solutions are rounded to about six digits.
-    if claim.objective is None or math.isclose(claim.objective, value, rel_tol=1e-5, abs_tol=1e-6):
+    # Some solvers print only six digits.
+    forms = (value, float(f"{value:.6g}"))
+    if claim.objective is None or any(
+        math.isclose(claim.objective, v, rel_tol=1e-7, abs_tol=1e-6) for v in forms
+    ):
         return 0
     print(f"but the file claims the objective {claim.objective:.10g}")
     return 1

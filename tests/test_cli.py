@@ -111,7 +111,7 @@ def test_info_and_check_of_an_instance(tmp_path, capsys):
     ("change", "code", "words"),
     [
         ({}, 0, "bilevel feasible, objective 22"),
-        ({"objective_value": 23}, 1, "claims the objective 23"),
+        ({"objective_value": 22.0001}, 1, "claims the objective 22.0001"),
         ({"lower_level_decisions": {"y": 4}}, 1, "could get -2"),
         ({"upper_level_decisions": {"x": 2.5}}, 1, "whole number"),
         ({"lower_level_decisions": {}}, 2, "no value for 'y'"),

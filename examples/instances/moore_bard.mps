@@ -1,4 +1,5 @@
 * pyomo-bilevel: version 1
+* pyomo-bilevel: pair 510e84172500
 * pyomo-bilevel: negate leader
 NAME moore_bard FREE
 ROWS

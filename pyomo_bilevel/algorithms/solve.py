@@ -61,6 +61,9 @@ def solve_problem(
     try:
         return run.conclude(termination, message)
     except SubsolverError:
+        if termination is Termination.INTERRUPTED:
+            run.search = None
+            return run.conclude(termination, message)
         if run.choice.method != "strong_duality" or options.method == "kkt":
             raise
     # One equation hides a solver's tolerance better than its separate terms do.

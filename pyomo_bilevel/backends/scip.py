@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -60,14 +61,22 @@ def _run(model: pyscipopt.Model, program: Program, seconds: float, cutoff: float
         # SCIP's nonlinear code takes only a few threads in the life of a process.
         if may_be_deaf(program) and not program.open_products:
             model.setParam("misc/catchctrlc", False)
-            if not (is_ours := ends_in_time(lambda: optimize(model), model.interruptSolve)):
+            is_ours = False
+            if not ends_in_time(lambda: optimize(model), lambda: _interrupt(model)):
                 return Outcome(Stop.TIME_LIMIT)
+            is_ours = True
         else:
             optimize(model)
         return None if model.getStatus() == "nodelimit" else _outcome(model, variables)
     finally:
         if is_ours:
             model.free()
+
+
+def _interrupt(model: pyscipopt.Model) -> None:
+    # SCIP refuses between presolving and solving; it is asked again.
+    with contextlib.suppress(Exception):
+        model.interruptSolve()
 
 
 def optimize(model: pyscipopt.Model) -> None:

@@ -17,6 +17,7 @@ from pyomo_bilevel.errors import BilevelError, OptionError
 # Files are read only as they are sent, and no more than this is under way beside the last.
 _MOST_BYTES_SENT = 2**29
 _SECONDS_TO_CONNECT = 10
+_ROUNDS_OF_KILLING = 10
 
 
 class Job(NamedTuple):
@@ -126,5 +127,8 @@ def run_tasks(
         bar.close()
         for future in sent:
             future.cancel()
-        if sent:
-            process.kill_all()
+        # A job that was just taken up may not have started its process yet.
+        for _ in range(_ROUNDS_OF_KILLING):
+            if running := [future for future in sent if not future.done()]:
+                process.kill_all()
+                wait(running, 0.1)

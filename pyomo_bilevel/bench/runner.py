@@ -16,12 +16,13 @@ from pyomo_bilevel.batch import dispatch
 from pyomo_bilevel.batch.dispatch import Job, Task
 from pyomo_bilevel.batch.parcel import Parcel
 from pyomo_bilevel.batch.process import measure
-from pyomo_bilevel.batch.store import Record, Store, key_of
+from pyomo_bilevel.batch.store import Record, Store
 from pyomo_bilevel.bench.cases import Case
 from pyomo_bilevel.bench.mibs import run_mibs
 from pyomo_bilevel.bench.tables import Run, run_line
 from pyomo_bilevel.errors import OptionError
 from pyomo_bilevel.formats.table import write_table
+from pyomo_bilevel.problem.digest import key_of
 
 _COMMAND = ("-c", "import _pyomo_bilevel_command as command; command.main()")
 _GRACE_SECONDS = 15
@@ -100,8 +101,9 @@ def _judged(case: Case, record: Record) -> Run:
     if "mibs_seconds" not in record:
         return run
     value = record["mibs_optimum"]
+    optimum = known.optimum if known else objective if status == "optimal" else None
     # MibS prints six digits.
     solved = value is not None and (
-        known is None or math.isclose(value, known.optimum, rel_tol=1e-5, abs_tol=1e-5)
+        optimum is None or math.isclose(value, optimum, rel_tol=1e-5, abs_tol=1e-5)
     )
     return dataclasses.replace(run, mibs_solved=solved, mibs_seconds=record["mibs_seconds"])

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pyomo_bilevel.errors import FormatError, suggestion
+from pyomo_bilevel.formats.notes import Notes, find_notes
 from pyomo_bilevel.formats.text import read_text
 
 _INDEX_KEYS = ("N", "M", "LC", "LR", "LO", "OS", "IC", "IB")
@@ -45,21 +46,23 @@ class Auxiliary:
     interdiction_costs: list[float] = field(default_factory=list)
     budget: float | None = None
     budget_line: int = 0
+    notes: Notes = field(default_factory=list)
 
 
 _Lines = Iterator[tuple[int, list[str]]]
 
 
 def read_auxiliary(path: Path) -> Auxiliary:
+    text = read_text(path)
     lines = [
         (number, words)
-        for number, line in enumerate(read_text(path).split("\n"), start=1)
+        for number, line in enumerate(text.split("\n"), start=1)
         if (words := line.split()) and not words[0].startswith(("#", "*"))
     ]
     if not lines:
         raise FormatError(path, "the file is empty; it should list the follower's variables", 1)
     by_index = not lines[0][1][0].startswith("@")
-    parser = _Parser(Auxiliary(path, by_index), lines[-1][0])
+    parser = _Parser(Auxiliary(path, by_index, notes=find_notes(text)), lines[-1][0])
     return parser.by_index(iter(lines)) if by_index else parser.by_name(iter(lines))
 
 

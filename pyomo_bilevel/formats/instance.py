@@ -11,7 +11,7 @@ from pyomo_bilevel.backends.highs_reader import MatrixFile
 from pyomo_bilevel.errors import FormatError, listing
 from pyomo_bilevel.formats.auxiliary import Auxiliary, Word, read_auxiliary
 from pyomo_bilevel.formats.matrix import load_matrix
-from pyomo_bilevel.formats.notes import with_notes
+from pyomo_bilevel.formats.notes import check_pair, with_notes
 from pyomo_bilevel.problem.problem import Level, Problem, Units
 from pyomo_bilevel.problem.program import Program, Row
 from pyomo_bilevel.problem.sparse import Ints, Matrix
@@ -25,6 +25,7 @@ def read_problem(path: PathLike, aux: PathLike | None = None) -> Problem:
     """Read an instance from either of its files; the other is found beside it."""
     path, marks = locate(Path(path), aux)
     matrix, rows_shifted, notes = load_matrix(path)
+    check_pair(notes, marks.notes, path)
     if rows_shifted and marks.by_index and any(word.text.isdigit() for word in marks.rows):
         cause = f"row indices are ambiguous because {path.name} has extra N rows; use row names"
         raise FormatError(marks.path, cause, marks.rows[0].line)

@@ -2,7 +2,8 @@
 
 MibS ignores a maximised objective, and AUX has no place for the part of a follower's objective
 that it cannot change. So files are written minimised and without that part. The notes restore the
-values that are reported; no note changes which points are optimal.
+values that are reported; no note changes which points are optimal. Both files also carry one tag,
+so that neither is paired by accident with a file left over from another problem.
 """
 
 from __future__ import annotations
@@ -15,12 +16,18 @@ from pathlib import Path
 import numpy as np
 
 from pyomo_bilevel.errors import FormatError
+from pyomo_bilevel.problem.digest import key_of, number_parts
 from pyomo_bilevel.problem.problem import Problem, Units
 
 _MARK = "pyomo-bilevel:"
 _VERSION = "version 1"
 _NOTE = re.compile(rf"^[*\\][ \t]*{_MARK}(.*)$", re.M | re.I)
 Notes = list[tuple[int, list[str]]]
+
+
+def tag_of(problem: Problem) -> str:
+    """The note that both files carry."""
+    return f"{_MARK} pair {key_of(number_parts(problem))[:12]}"
 
 
 def notes_on(problem: Problem) -> list[str]:
@@ -32,7 +39,7 @@ def notes_on(problem: Problem) -> list[str]:
         *[f"constant {float(level.units.offset)!r}"] * (level.units.offset != 0),
         *(f"term {problem.column_names[j]} {float(level.cost[j])!r}" for j in theirs),
     ]
-    return [f"{_MARK} {line}" for line in (_VERSION, *lines)] if lines else []
+    return [f"{_MARK} {_VERSION}", tag_of(problem), *(f"{_MARK} {line}" for line in lines)]
 
 
 def find_notes(text: str) -> Notes:
@@ -41,6 +48,14 @@ def find_notes(text: str) -> Notes:
         line, at = line + text.count("\n", at, note.start()), note.start()
         found.append((line, note[1].split()))
     return found
+
+
+def check_pair(notes: Notes, in_aux: Notes, path: Path) -> None:
+    theirs = [words[1] for _, words in in_aux if len(words) == 2]
+    for line, words in notes:
+        if len(words) == 2 and words[0] == "pair" and theirs and words[1] not in theirs:
+            cause = "its AUX file was written for another problem; write both again"
+            raise FormatError(path, f"{cause}, or delete this line", line)
 
 
 def with_notes(problem: Problem, notes: Notes, path: Path) -> Problem:
@@ -54,6 +69,8 @@ def with_notes(problem: Problem, notes: Notes, path: Path) -> Problem:
     cost, scale, offset = level.cost.copy(), level.units.scale, 0.0
     for line, words in notes[1:]:
         match [word.lower() for word in words]:
+            case ["pair", _]:
+                pass
             case ["negate", "leader"]:
                 units = Units(-problem.units.scale, 0.0 - problem.units.offset)
             case ["negate", "follower"]:

@@ -13,7 +13,7 @@ from pyomo_bilevel.errors import FormatError, ModelError, listing
 from pyomo_bilevel.formats.instance import AUX_ENDINGS, MATRIX_ENDINGS, stem
 from pyomo_bilevel.formats.matrix import is_lp
 from pyomo_bilevel.formats.names import safe_names
-from pyomo_bilevel.formats.notes import notes_on
+from pyomo_bilevel.formats.notes import notes_on, tag_of
 from pyomo_bilevel.formats.text import write_texts
 from pyomo_bilevel.problem.problem import Level, Problem, Units
 from pyomo_bilevel.problem.sparse import Floats, Ints, Mask
@@ -105,6 +105,7 @@ def _aux(problem: Problem, matrix: Path) -> Iterator[str]:
     yield from ("@NAME", problem.name)
     if safe_names([matrix.name], for_lp=False) == [matrix.name]:
         yield from ("@LP" if is_lp(matrix) else "@MPS", matrix.name)
+    yield f"* {tag_of(problem)}"
 
 
 def _figure(value: float) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 import pyomo.core as pyo
 
 from pyomo_bilevel.backends.pyomo_model import bounded, declare, linear
+from pyomo_bilevel.errors import ModelError
 from pyomo_bilevel.formats.instance import PathLike, read_problem
 from pyomo_bilevel.formats.writing import write_problem
 from pyomo_bilevel.modeling.extraction import Purpose, extract
@@ -30,6 +31,12 @@ def read_instance(path: PathLike, aux: PathLike | None = None) -> Any:
 def write_instance(model: Any, path: PathLike) -> None:
     """Write a linear model as .mps or .lp, with .gz if wished, and an AUX file beside it."""
     extraction = extract(model, Purpose.REWRITE)
+    for block in extraction.owners.generated:
+        if block.record.unproved:
+            raise ModelError(
+                f"'{block.name}' rests on a big-M that is not proved, which a file cannot say; "
+                "write the model before transforming it"
+            )
     problem = extraction.problem
     columns = _file_names(extraction.variables, ("x", "follower.y")) or list(problem.column_names)
     rows = _file_names(extraction.constraints, ("rows", "follower.rows")) or list(problem.row_names)

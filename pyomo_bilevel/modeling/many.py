@@ -15,15 +15,16 @@ import numpy as np
 from pyomo_bilevel.batch import dispatch
 from pyomo_bilevel.batch.dispatch import Job, Task
 from pyomo_bilevel.batch.parcel import Parcel
-from pyomo_bilevel.batch.store import Record, Store, key_of, option_parts, problem_parts
+from pyomo_bilevel.batch.store import Record, Store, option_parts
 from pyomo_bilevel.batch.worker import record_of, solve_apart
 from pyomo_bilevel.errors import BilevelError, OptionError
 from pyomo_bilevel.formats.instance import PathLike
 from pyomo_bilevel.formats.table import write_table
-from pyomo_bilevel.modeling.extraction import extract
+from pyomo_bilevel.modeling.extraction import Purpose, extract
 from pyomo_bilevel.modeling.plugin import decisions_of, load
 from pyomo_bilevel.modeling.transformed import policy_for, qualified
 from pyomo_bilevel.options import Options
+from pyomo_bilevel.problem.digest import key_of, problem_parts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,8 +64,12 @@ def solve_many(
     with dispatch.local_processes(workers) as local, contextlib.suppress(KeyboardInterrupt):
         dispatch.run_tasks(tasks, given or local, store, progress, records.__setitem__)
 
-    for entry, record in zip(entries, records, strict=True):
-        if isinstance(entry, _Model) and chosen.load_solutions and record.get("variables"):
+    # A model that was given several times now stands as it did the last time.
+    last = {
+        id(e.model): (e, r) for e, r in zip(entries, records, strict=True) if isinstance(e, _Model)
+    }
+    for entry, record in last.values():
+        if chosen.load_solutions and record.get("variables"):
             entry.load(record["variables"])
     rows = [[record.get(column) for column in _COLUMNS] for record in records]
     if store is not None:
@@ -105,7 +110,7 @@ class _Model:
     """The model is read at once, since a sweep may change it for its next item."""
 
     def __init__(self, model: Any, options: Options) -> None:
-        self.options = options
+        self.model, self.options = model, options
         self._job: Job | BilevelError
         try:
             self._job = self._read(model)
@@ -122,6 +127,8 @@ class _Model:
         start = np.nan_to_num(extraction.current_point()) if options.warmstart else None
         # Equal rows may be proved in one model, and rest on a user's big-M in another.
         records = [block.record for block in extraction.owners.generated]
+        is_exact = bool(records) and all(record.exact for record in records)
+        self.written = extract(model, Purpose.VERIFY) if is_exact else None
         claims = [(r.transformation, r.exact, bool(r.unproved), bool(r.vouched)) for r in records]
         parts = [*problem_parts(problem), *option_parts(self.options), repr(claims)]
         key = key_of([*parts, "" if start is None else start.tobytes()])
@@ -133,7 +140,7 @@ class _Model:
         return self._job
 
     def finish(self, record: Record) -> Record:
-        result = qualified(record["result"], self.extraction, self.options)
+        result = qualified(record["result"], self.extraction, self.options, self.written)
         if result.point is not None:
             assignment = list(self.extraction.assignment(result.point))
             result = replace(result, decisions=decisions_of(self.extraction, assignment))
@@ -141,4 +148,4 @@ class _Model:
 
     def load(self, values: dict[str, float]) -> None:
         point = np.array([values.get(name, 0.0) for name in self.extraction.problem.column_names])
-        load(list(self.extraction.assignment(point)))
+        load([(v, value) for v, value in self.extraction.assignment(point) if not v.fixed])

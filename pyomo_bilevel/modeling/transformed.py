@@ -41,8 +41,13 @@ def policy_for(extraction: Extraction, policy: str) -> str:
     return policy
 
 
-def qualified(result: Result, extraction: Extraction, options: Options) -> Result:
-    """Verify against the followers that were replaced, and claim no more than is proved."""
+def qualified(
+    result: Result, extraction: Extraction, options: Options, written: Extraction | None = None
+) -> Result:
+    """Verify against the followers that were replaced, and claim no more than is proved.
+
+    `written` is the model before its transformations, if it may have changed since the solve.
+    """
     result = replace(result, policy=options.policy)
     blocks = extraction.owners.generated
     records = [block.record for block in blocks]
@@ -59,7 +64,7 @@ def qualified(result: Result, extraction: Extraction, options: Options) -> Resul
         return 0.0 if variable is None else found.get(id(variable), variable.value or 0.0)
 
     if result.point is not None and all(record.exact for record in records):
-        written = extract(extraction.owners.model, Purpose.VERIFY)
+        written = written or extract(extraction.owners.model, Purpose.VERIFY)
         point = np.array([value_of(variable) for variable in written.variables])
         with open_backend(options) as backend:
             verdict = check_point(written.problem, point, Subsolver(backend))

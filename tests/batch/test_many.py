@@ -61,6 +61,23 @@ def test_a_sweep_resumes_and_solves_only_what_changed(tmp_path):
     assert second.objective[0] == 22 and second.seconds[2] == first.seconds[1]
 
 
+def test_a_sweep_that_fixes_a_variable_judges_and_loads_each_item_as_it_was():
+    m = transform("kkt", cases.moore_bard_1(y=cases.REAL))
+
+    def items():
+        yield m
+        m.rows.add(m.x <= 1)
+        yield m
+        m.rows.add(m.x >= 2)
+        yield m
+
+    assert solve_many(items()).status.tolist() == ["optimal", "optimal", "infeasible"]
+    assert m.x.value is None
+    m = cases.moore_bard_1()
+    solve_many(m.x.fix(3) or m if again else m for again in (False, True))
+    assert (m.x.value, m.follower.y.value) == (3, 1)
+
+
 def test_a_crash_loses_no_other_result_and_is_tried_again(tmp_path, monkeypatch):
     files = {"=sound": write(tmp_path), "bad": write(tmp_path, INTERDICTION, KNAPSACK, "k.mps")}
     is_bad = "b'knapsack' in open(sys.argv[1], 'rb').read()"

@@ -103,6 +103,22 @@ def test_a_refusal_leaves_the_files_as_they_were(tmp_path):
     assert before == {path: path.is_dir() or path.read_bytes() for path in tmp_path.iterdir()}
 
 
+def test_a_file_left_over_from_another_problem_is_not_taken_for_a_partner(tmp_path):
+    write_instance(m := cases.moore_bard_1(), tmp_path / "a b.mps")
+    m.x.setub(1)
+    write_instance(m, tmp_path / "a b.lp")
+    assert solve(read_instance(tmp_path / "a b.lp")).bilevel.objective == 21
+    for name in ("a b.mps", "a b.aux"):
+        with pytest.raises(FormatError, match="written for another problem"):
+            read_instance(tmp_path / name)
+
+
+def test_an_unproved_big_m_is_not_written(tmp_path):
+    m = transform("kkt", cases.moore_bard_1(y=cases.REAL), complementarity="big_m", big_m=0.5)
+    with pytest.raises(ModelError, match="not proved"):
+        write_instance(m, tmp_path / "a.mps")
+
+
 def test_notes_from_a_later_release_are_refused(tmp_path):
     write_instance(cases.moore_bard_1(), path := tmp_path / "new.mps")
     path.write_text(path.read_text().replace("version 1", "version 2"))
