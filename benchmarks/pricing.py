@@ -33,7 +33,7 @@ MANY = [
         )
     ),
 ]
-SIZES = [(30, 1, UNIT), (100, 1, UNIT), (100, 8, MANY)]
+SIZES = [(100, 1, UNIT), (100, 8, MANY)]
 FIGURES = "proved | mean (s) | longest (s) | profit | bound |"
 MARKETS = {
     "`set_a(500, 1)`": (lambda seed: set_a(500, 1, seed), 10),
