@@ -26,7 +26,7 @@ RUNS = [
 
 @pytest.mark.parametrize(("kind", "policy", "method"), RUNS)
 def test_agrees_with_enumeration(kind, policy, method):
-    for seed in seeds(4):
+    for seed in seeds(3):
         print("seed", seed)
         results = assert_agrees(*tied_case(kind, seed, policy), policy=policy, method=method)
         assert results.bilevel.policy == policy

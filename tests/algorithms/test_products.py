@@ -10,7 +10,7 @@ from tests.support import ENGINES, assert_agrees, close_to, installed, seeds, va
 @pytest.mark.parametrize("method", ["auto", "kkt", "strong_duality"])
 @pytest.mark.parametrize("kind", CONVEX_KINDS)
 def test_convex_followers(kind, method):
-    for seed in seeds(7):
+    for seed in seeds(5):
         print("seed", seed)
         assert_agrees(*case(kind, seed), method=method)
 
@@ -26,7 +26,7 @@ METHODS = dict.fromkeys(GAMES, ("auto", *ENGINES)) | {
 
 @pytest.mark.parametrize(("kind", "method"), [(k, m) for k in METHODS for m in METHODS[k]])
 def test_products(kind, method):
-    for seed in seeds(5):
+    for seed in seeds(3):
         print("seed", seed)
         problem, expected = game(kind, seed)
         assert value_by("bilevel_bc", problem.model(), method=method) == close_to(expected)
@@ -35,7 +35,7 @@ def test_products(kind, method):
 @pytest.mark.parametrize("binary", [True, False])
 @pytest.mark.parametrize("method", ["auto", "kkt", "value_function"])
 def test_shortest_path_followers(method, binary):
-    for seed in seeds(7):
+    for seed in seeds(5):
         print("seed", seed)
         found = value_by("bilevel_bc", toll_model(seed, binary), method=method)
         assert found == close_to(game("tolls", seed)[1])

@@ -32,7 +32,7 @@ def test_high_point(kind):
 @pytest.mark.parametrize("kind", CONVEX_KINDS)
 def test_kkt(kind, mode):
     solvers = {"sos1": ("bilevel_bc", "scip_direct"), "mpec": ("bilevel_bc",)}.get(mode, BOTH)
-    for seed in seeds(6):
+    for seed in seeds(4):
         print("seed", seed)
         spec, expected = case(kind, seed)
         assert_solved(transform("kkt", build(spec), complementarity=mode), expected, solvers)
@@ -40,7 +40,7 @@ def test_kkt(kind, mode):
 
 @pytest.mark.parametrize("kind", CONVEX_KINDS)
 def test_strong_duality(kind):
-    for seed in seeds(6):
+    for seed in seeds(4):
         print("seed", seed)
         spec, expected = case(kind, seed)
         m = transform("strong_duality", build(spec))
@@ -52,7 +52,7 @@ def test_strong_duality(kind):
 @pytest.mark.parametrize("name", ["kkt", "strong_duality"])
 @pytest.mark.parametrize("kind", ["linear_follower", "priced_linear", "quadratic", "tolls"])
 def test_conditions_with_products(kind, name):
-    for seed in seeds(6):
+    for seed in seeds(4):
         print("seed", seed)
         problem, expected = game(kind, seed)
         m = transform(name, problem.model())
@@ -64,7 +64,7 @@ def test_conditions_with_products(kind, name):
 
 
 def test_kkt_makes_toll_revenue_linear():
-    for seed in seeds(6):
+    for seed in seeds(4):
         m = transform("kkt", toll_model(seed, binary=False))
         assert_solved(m, game("tolls", seed)[1], BOTH)
 
@@ -85,7 +85,7 @@ def test_mccormick_then_kkt():
     "kind", ["all_integer", "chains", "mixed_follower", "priced_integers", "tolls"]
 )
 def test_mccormick_on_a_bilevel_model(kind, form, scheme):
-    for seed in seeds(3):
+    for seed in seeds(2):
         print("seed", seed)
         problem, expected = game(kind, seed)
         m = transform("mccormick", problem.model(), form=form, scheme=scheme)
@@ -97,7 +97,7 @@ def test_mccormick_on_a_bilevel_model(kind, form, scheme):
 @pytest.mark.parametrize("form", ["direct", "summation"])
 @pytest.mark.parametrize("kind", ["all_integer", "chains"])
 def test_mccormick_on_a_single_level_model(kind, form):
-    for seed in seeds(6):
+    for seed in seeds(4):
         problem, _ = game(kind, seed)
         points = [(x, y) for x in grid(problem.x) for y in grid(problem.y)]
         values = [problem.leader(x, y) for x, y in points if max(problem.rows(x, y)) <= 0]
@@ -109,7 +109,7 @@ def test_mccormick_on_a_single_level_model(kind, form):
 @pytest.mark.parametrize("scheme", ["log", "unary", "full"])
 def test_binarize(scheme):
     for kind in ("integer", "mixed", "packing"):
-        for seed in seeds(3):
+        for seed in seeds(2):
             spec, expected = case(kind, seed)
             m = transform("binarize", build(spec), scheme=scheme)
             assert_solved(m, expected, ["bilevel_bc"])

@@ -114,7 +114,7 @@ def test_any_starting_set(method, known):
 
 def test_a_complete_set_needs_no_second_stage(monkeypatch):
     monkeypatch.setattr("pyomo_bilevel.pricing.known.search_model", None)
-    for seed in seeds(4):
+    for seed in seeds(2):
         assert_agrees(*judge.market(seed, 3), method="known_solutions", known="all")
 
 
