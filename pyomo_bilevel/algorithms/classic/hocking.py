@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from pyomo_bilevel.algorithms.classic.price_bound import PriceBound, first_choice, solve_leaf
+from pyomo_bilevel.algorithms.classic.price_bound import open_root, solve_leaf
 from pyomo_bilevel.algorithms.classic.walk import Walk
 
 
 def search(walk: Walk) -> bool:
-    root = walk.visit()
-    if (start := first_choice(walk, root)) is None:  # Step 1
-        walk.note(root, "infeasible")
+    if (opened := open_root(walk)) is None:  # Steps 1 and 2
         return True
-    bound, last = PriceBound(walk, start), len(walk.leader)  # Step 2
-    walk.note(root, "branched", bound=bound(()))
-    walk.raise_bound(bound(()))
+    (root, _, bound), last = opened, len(walk.leader)
 
     def children(node: int, fixed: tuple[int, ...]) -> list[tuple[int, tuple[int, ...]]]:
         """Step 3: the better bound is taken first, and on a tie the value 1."""

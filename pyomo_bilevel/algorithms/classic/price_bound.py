@@ -22,7 +22,7 @@ from pyomo_bilevel.problem.sparse import Floats, Matrix
 from pyomo_bilevel.reformulation.duality import row_prices
 
 
-def first_choice(walk: Walk, root: int) -> Floats | None:
+def _first_choice(walk: Walk, root: int) -> Floats | None:
     """Step 1: solve problem F. None if no point meets all rows."""
     program = walk.problem.program
     choice = np.where(walk.problem.leader_columns, walk.search.problem.program.lower, 0.0)
@@ -74,6 +74,18 @@ class PriceBound:
 
     def branch(self, fixed: tuple[int, ...]) -> str:
         return f"{self.names[len(fixed) - 1]} = {fixed[-1]}"
+
+
+def open_root(walk: Walk) -> tuple[int, Floats, PriceBound] | None:
+    """Visit and bound the root; with it come the first choice and its bound. None if infeasible."""
+    root = walk.visit()
+    if (start := _first_choice(walk, root)) is None:
+        walk.note(root, "infeasible")
+        return None
+    bound = PriceBound(walk, start)
+    walk.note(root, "branched", bound=bound(()))
+    walk.raise_bound(bound(()))
+    return root, start, bound
 
 
 def solve_leaf(walk: Walk, node: int, fixed: tuple[int, ...]) -> None:

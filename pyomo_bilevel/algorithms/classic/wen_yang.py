@@ -4,24 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_bilevel.algorithms.classic.price_bound import (
-    PriceBound,
-    first_choice,
-    priced,
-    solve_leaf,
-)
+from pyomo_bilevel.algorithms.classic.price_bound import open_root, priced, solve_leaf
 from pyomo_bilevel.algorithms.classic.walk import Walk
 
 
 def search(walk: Walk) -> bool:
     """The exact algorithm. Returns whether the search was complete, as all of them do."""
-    root = walk.visit()
-    if (start := first_choice(walk, root)) is None:  # Step 1a
-        walk.note(root, "infeasible")
+    if (opened := open_root(walk)) is None:  # Steps 1a and 1b
         return True
-    bound, last = PriceBound(walk, start), len(walk.leader)  # Step 1b
-    walk.note(root, "branched", bound=bound(()))
-    walk.raise_bound(bound(()))
+    (root, _, bound), last = opened, len(walk.leader)
 
     def children(node: int, fixed: tuple[int, ...]) -> list[tuple[int, tuple[int, ...]]]:
         """Step 2: the first free variable, at 0 and then at 1."""
@@ -43,13 +34,9 @@ def search(walk: Walk) -> bool:
 
 def guess(walk: Walk) -> bool:
     """The heuristic: set the variables to 1, one more at a time, by their judgment index."""
-    node, problem = walk.visit(), walk.problem
-    if (start := first_choice(walk, node)) is None:
-        walk.note(node, "infeasible")
+    if (opened := open_root(walk)) is None:  # Step 1a
         return True
-    bound = PriceBound(walk, start)  # Step 1a
-    walk.note(node, "branched", bound=bound(()))
-    walk.raise_bound(bound(()))
+    (node, start, bound), problem = opened, walk.problem
     _, for_follower = priced(walk, start, walk.level.cost)  # Step 1b
     share = len(walk.leader) / max(problem.program.width, 1)
     index = share * bound.worth + (1 - share) * for_follower  # Step 1c
