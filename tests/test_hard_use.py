@@ -5,24 +5,27 @@ import dataclasses
 import gc
 import io
 import itertools
+import math
 import signal
 import threading
 import weakref
 
 import highspy
 import pyomo.environ as pyo
+import pyscipopt
 import pytest
 
 from pyomo_bilevel import ModelError, SubsolverError, verify
 from pyomo_bilevel.algorithms.search import Search
-from pyomo_bilevel.backends.base import Stop
+from pyomo_bilevel.backends import interrupts, scip
+from pyomo_bilevel.backends.base import Effort, Stop
 from pyomo_bilevel.backends.highs import Highs
 from pyomo_bilevel.pricing import solve_market
 from tests import cases
 from tests.algorithms.test_limits import failing_from
 from tests.generators import case, tied_case
 from tests.pricing.test_methods import PUBLISHED, market_of
-from tests.support import assert_agrees, build, solve, transform
+from tests.support import assert_agrees, build, problem_of, solve, transform
 
 REAL = pyo.NonNegativeReals
 
@@ -130,6 +133,35 @@ def test_a_solver_that_ignores_ctrl_c_is_left_behind_and_its_point_kept(monkeypa
     assert found.status == "feasible"
     released.set()
     assert found.objective == best <= found.bound
+
+
+@pytest.mark.parametrize("listens", [True, False])
+def test_scip_is_asked_to_stop_again_and_is_never_freed_while_it_runs(listens, monkeypatch):
+    asked, freed, released = [], [], threading.Event()
+
+    class Busy(pyscipopt.Model):
+        def optimizeNogil(self):
+            signal.raise_signal(signal.SIGINT)
+            released.wait(60)
+            super().optimizeNogil()
+
+        def interruptSolve(self):
+            asked.append(True)
+            if not listens or len(asked) == 1:
+                raise Exception("SCIP: method cannot be called at this time")
+            released.set()
+
+        def free(self):
+            freed.append(released.is_set())
+
+    monkeypatch.setattr(pyscipopt, "Model", Busy)
+    monkeypatch.setattr(interrupts, "_MANY_ENTRIES", 0)
+    monkeypatch.setattr(interrupts, "_SECONDS_TO_STOP", 30 if listens else 0.1)
+    program = problem_of(case("packing", 0)[0])[0].program
+    with interrupts.ctrl_c_ends_time(defers=True):
+        found = scip.Scip(0, {}).solve(program, 60, math.inf, Effort.FULL)
+    released.set()
+    assert (found.stop, freed) == ((Stop.OPTIMAL, [True]) if listens else (Stop.TIME_LIMIT, []))
 
 
 @pytest.mark.parametrize(("rows", "costs"), [(1e-4, 1e6), (1e6, 1e-4)])

@@ -40,18 +40,13 @@ def _solve_round(separator: Separator, part: Program) -> Outcome:
     search, heuristics, program = separator.search, separator.heuristics, separator.with_cuts(part)
     effort = Effort.ROUND if separator.families else Effort.FULL
     reserve = min(_RESERVE * search.options.time_limit, _LONGEST_RESERVE_SECONDS)
-    search.counts["rounds"] += 1
-    search.in_round = True
     try:
-        with search.subsolver.reserving(0.0 if heuristics is None else reserve):
+        with search.round(), search.subsolver.reserving(0.0 if heuristics is None else reserve):
             return search.subsolver.solve(program, search.cutoff, effort)
     except TimeUp as late:
-        search.in_round = False
         search.raise_bound(late.outcome.bound)
         if not separator.families:
             separator.evaluator.salvage(program, late, [])
         elif heuristics is not None:
             heuristics.last_effort(part, late.outcome.point)
         raise
-    finally:
-        search.in_round = False

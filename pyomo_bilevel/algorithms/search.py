@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -56,7 +57,7 @@ class Search:
         self.proved_at = math.inf
         """A bound that reaches this closes the gap asked for."""
         self._last_news = 0.0
-        self.in_round = False
+        self._in_round = False
         self.tactics = Tactics()
         self.fineness = 1.0
         """The share of the usual tolerance within which a bound counts as reached."""
@@ -120,10 +121,20 @@ class Search:
         if time.perf_counter() - self._started > self._last_news + _HEARTBEAT_SECONDS:
             self.record()
 
+    @contextlib.contextmanager
+    def round(self) -> Iterator[None]:
+        """Inside, the solver is at work on the master, so its figures are worth a `glimpse`."""
+        self.counts["rounds"] += 1
+        self._in_round = True
+        try:
+            yield
+        finally:
+            self._in_round = False
+
     def glimpse(self, value: float, bound: float) -> bool:
         """Show how a long round is doing, without trusting it yet. True if it may as well stop."""
         is_due = time.perf_counter() - self._started > self._last_news + _HEARTBEAT_SECONDS
-        if self.in_round and is_due and self._observer is not None:
+        if self._in_round and is_due and self._observer is not None:
             value = self.value if self.problem.followers else min(value, self.value)
             self._observer(self._entry(value, min(max(self.bound, bound), self.elsewhere, value)))
         return self.subsolver.deadline == 0

@@ -40,31 +40,28 @@ class Embedded(Backend):
         """For small programs of one shape: whether SCIP is to try them first."""
 
     def solve(self, program: Program, seconds: float, cutoff: float, effort: Effort) -> Outcome:
-        if program.sos1 or program.open_products:
+        needs_scip = bool(program.sos1 or program.open_products)
+        is_small_mip = effort in (Effort.SMALL, Effort.CHECK) and program.integer.any()
+        shape = program.height, program.width
+        if needs_scip:
+            is_easy = effort is Effort.SMALL and not (program.open_products or self._for_scip)
+        else:
+            is_easy = bool(is_small_mip and self._lightly.get(shape))
+        if is_easy:
             from pyomo_bilevel.backends.scip import solve_lightly
 
             self.name, started = "SCIP", time.perf_counter()
-            is_easy = effort is Effort.SMALL and not (program.open_products or self._for_scip)
-            if is_easy and (found := solve_lightly(program, seconds, cutoff, self._seed)):
+            if found := solve_lightly(program, seconds, cutoff, self._seed):
                 return found
             seconds = max(seconds - (time.perf_counter() - started), 0.0)
-            return self._scip().solve(program, seconds, cutoff, effort)
-        self.name = Highs.name
-        if effort not in (Effort.SMALL, Effort.CHECK) or not program.integer.any():
-            return self._highs.solve(program, seconds, cutoff, effort)
-
-        shape, started = (program.height, program.width), time.perf_counter()
-        if self._lightly.get(shape):
-            from pyomo_bilevel.backends.scip import solve_lightly
-
-            if found := solve_lightly(program, seconds, cutoff, self._seed):
-                self.name = "SCIP"
-                return found
-            self._lightly[shape] = False
-        seconds = max(seconds - (time.perf_counter() - started), 0.0)
-        found = self._highs.solve(program, seconds, cutoff, effort)
-        if self._highs.iterations > _MANY_ITERATIONS:
-            self._lightly.setdefault(shape, True)
+        backend = self._scip() if needs_scip else self._highs
+        self.name = backend.name
+        found = backend.solve(program, seconds, cutoff, effort)
+        if is_small_mip and not needs_scip:
+            if is_easy:
+                self._lightly[shape] = False
+            elif self._highs.iterations > _MANY_ITERATIONS:
+                self._lightly.setdefault(shape, True)
         return found
 
     def second_opinions(self, program: Program, effort: Effort) -> Sequence[Backend]:

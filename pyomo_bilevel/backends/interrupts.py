@@ -23,7 +23,7 @@ _SECONDS_TO_STOP = 0.5
 
 
 class _Keyboard(threading.local):
-    is_deferred = False
+    is_watched = is_deferred = False
     pressed_at = math.inf
 
 
@@ -36,14 +36,11 @@ def pressed_at() -> float:
 
 
 def press(*_: object) -> None:
-    if not _keyboard.is_deferred or _keyboard.pressed_at < math.inf:
+    is_first = _keyboard.pressed_at == math.inf
+    if is_first and _keyboard.is_watched:
+        _keyboard.pressed_at = time.perf_counter()
+    if not (is_first and _keyboard.is_deferred):
         raise KeyboardInterrupt
-    _keyboard.pressed_at = time.perf_counter()
-
-
-def _press_and_raise(*_: object) -> None:
-    _keyboard.pressed_at = time.perf_counter()
-    raise KeyboardInterrupt
 
 
 @contextlib.contextmanager
@@ -56,8 +53,8 @@ def ctrl_c_ends_time(defers: bool) -> Iterator[None]:
     if not (is_ours and threading.current_thread() is threading.main_thread()):
         yield
         return
-    _keyboard.is_deferred = defers
-    signal.signal(signal.SIGINT, press if defers else _press_and_raise)
+    _keyboard.is_watched, _keyboard.is_deferred = True, defers
+    signal.signal(signal.SIGINT, press)
     try:
         yield
     except (TimeUp, SubsolverError):
@@ -66,7 +63,8 @@ def ctrl_c_ends_time(defers: bool) -> Iterator[None]:
         raise
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        _keyboard.is_deferred, _keyboard.pressed_at = False, math.inf
+        _keyboard.is_watched = _keyboard.is_deferred = False
+        _keyboard.pressed_at = math.inf
 
 
 def may_be_deaf(program: Program) -> bool:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pyomo_bilevel.errors import FormatError, listing
-from pyomo_bilevel.formats.text import read_text, write_text
+from pyomo_bilevel.formats.text import read_text_and_encoding, write_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,6 +21,8 @@ _MAY_BE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _TOTAL = re.compile(r"(grand )?(totals?|sum)\W*", re.I)
 # An accented letter in UTF-8, read as Windows-1252 because of a stray byte elsewhere.
 _GARBLED = re.compile("[\xc2-\xc5][\xa1-\xbf]")
+# Western words have no such run of accented letters; other scripts, read as Windows-1252, do.
+_OTHER_SCRIPT = re.compile(r"[^\x00-\x7f]{4}")
 _Line = tuple[int, list[str]]
 
 
@@ -33,12 +35,15 @@ def read_table(
     """
     import pandas as pd  # Slow to import, and most solves never ask.
 
-    content = read_text(Path(path))
+    content, encoding = read_text_and_encoding(Path(path))
     if garbled := _GARBLED.search(content):
         cause = f"'{garbled[0]}' shows a mix of encodings; save the file as UTF-8"
         raise FormatError(path, cause, content.count("\n", 0, garbled.start()) + 1)
     separator, header, lines = _split(path, content, numeric)
     for number, cells in lines:
+        if not encoding.startswith("utf") and any(map(_OTHER_SCRIPT.search, cells)):
+            cause = "the encoding of its text cannot be told; save the file as UTF-8"
+            raise FormatError(path, cause, number)
         if any(cells[len(header) :]) or len(cells) < len(header):
             hint = "; put quotes around a number with a decimal comma" if separator == "," else ""
             cause = f"it has {len(cells)} fields, but the header has {len(header)}{hint}"

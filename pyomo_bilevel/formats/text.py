@@ -20,11 +20,15 @@ _CHUNK = 2**24
 
 def read_text(path: Path) -> str:
     """The file's text with plain newlines, decompressed if it is gzip."""
-    text = _decoded(read_bytes(path))
+    return read_text_and_encoding(path)[0]
+
+
+def read_text_and_encoding(path: Path) -> tuple[str, str]:
+    text, encoding = _decoded(read_bytes(path))
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise FormatError(path, "this is not text; save the file as UTF-8", line)
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\r\n", "\n").replace("\r", "\n"), encoding
 
 
 def read_bytes(path: Path, unzip: bool = True) -> bytes:
@@ -51,7 +55,7 @@ def _within_limit(path: Path, unzip: bool) -> bytes:
     raise FormatError(path, f"it holds over {_MOST_BYTES:,} bytes, which is the limit")
 
 
-def _decoded(data: bytes) -> str:
+def _decoded(data: bytes) -> tuple[str, str]:
     encodings = ["utf-8-sig", "cp1252"]
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encodings = ["utf-32"]
@@ -62,11 +66,11 @@ def _decoded(data: bytes) -> str:
         encodings = ["utf-16-le" if data[0] else "utf-16-be"]
     for encoding in encodings:
         try:
-            return data.decode(encoding)
+            return data.decode(encoding), encoding
         except UnicodeDecodeError:
             continue
     # Only names can hold such bytes, and they still match between the two files.
-    return data.decode("latin-1")
+    return data.decode("latin-1"), "latin-1"
 
 
 def read_json(path: Path) -> Any:

@@ -6,13 +6,14 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import pyomo.environ as pyo
 import pytest
 
 from pyomo_bilevel import FormatError, OptionError, solve_many, write_instance
-from pyomo_bilevel.batch import process, worker
+from pyomo_bilevel.batch import dispatch, process, worker
 from pyomo_bilevel.cli import main
 from tests import cases
 from tests.formats.samples import BY_INDEX, INTERDICTION, KNAPSACK, write
@@ -111,6 +112,30 @@ def test_ctrl_c_returns_what_has_arrived_and_stops_the_rest(tmp_path, monkeypatc
     table = solve_many([cases.moore_bard_1(), build(interdiction(1, items=150, knapsacks=25))])
     assert table.status.tolist() == ["optimal", "unknown"]
     assert all(child.wait(30) != 0 for child in list(process._running))
+
+
+def test_ctrl_c_also_stops_a_job_that_starts_its_process_late(monkeypatch):
+    taken, missed, codes, kill_all = threading.Event(), threading.Event(), [], process.kill_all
+
+    def late():
+        taken.set()
+        missed.wait(30)
+        codes.append(process.measure([sys.executable, "-c", "input()"], 30).code)
+
+    def interrupt():
+        taken.wait(30)
+        raise KeyboardInterrupt
+
+    def kill():
+        codes.extend(["killed"] * len(process._running))
+        kill_all()
+        missed.set()
+
+    monkeypatch.setattr(process, "kill_all", kill)
+    tasks = [dispatch.Task("late", lambda: dispatch.Job("", late)), dispatch.Task("", interrupt)]
+    with concurrent.futures.ThreadPoolExecutor(1) as pool, pytest.raises(KeyboardInterrupt):
+        dispatch.run_tasks(tasks, pool, None, False, print)
+    assert "killed" in codes and codes[-1] != 0
 
 
 def test_a_process_pool_agrees_with_enumeration_and_keeps_doubts():

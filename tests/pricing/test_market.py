@@ -70,6 +70,17 @@ def test_a_doubtful_csv_file_is_refused_with_the_cause(text, words, tmp_path):
         Market.from_csv(tmp_path / "m.csv", budget=1, max_tax=1, groups=TWO_EACH)
 
 
+@pytest.mark.parametrize(("name", "encoding"), [("黄金", "gbk"), ("золото", "cp1251")])
+def test_names_in_another_script_need_unicode(name, encoding, tmp_path):
+    path, text = tmp_path / "m.csv", f"name,cost,supply\ntin,1,2\n{name},2,2\n"
+    given = {"budget": 1, "max_tax": 1, "groups": [BuyerGroup([[-1, -1]], [-1])]}
+    path.write_text(text, encoding="utf-8")
+    assert Market.from_csv(path, **given).names == ("tin", name)
+    path.write_text(text, encoding=encoding)
+    with pytest.raises(FormatError, match=r"line 3: .*save the file as UTF-8"):
+        Market.from_csv(path, **given)
+
+
 @pytest.mark.parametrize(
     ("change", "words"),
     [
