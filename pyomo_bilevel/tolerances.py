@@ -40,5 +40,11 @@ LARGEST_LATTICE = 1e6
 LARGE_COEFFICIENT = 1e4
 """Past this, in size or spread, a solver's own tolerances begin to decide its answers."""
 
+WIDE_SPREAD = 1e5
+"""If a follower's costs are further apart, the tolerance on their sum begins to hide the least."""
+
+WIDEST_SPREAD = 1e9
+"""Past this, a cut on their sum can remove an optimum, which no check of a point would show."""
+
 LARGEST_BIG_M = 1e6
 """A derived big-M above this is not used: the disjunction is branched on instead."""

@@ -10,6 +10,7 @@ from pyomo_bilevel.algorithms.evaluation import has_many_followers
 from pyomo_bilevel.algorithms.policy import sharpened
 from pyomo_bilevel.algorithms.preparation import check_products, linearize, replace_followers
 from pyomo_bilevel.algorithms.reach import (
+    check_spread,
     check_unary,
     has_endless_linking,
     replaced_when_open,
@@ -58,6 +59,8 @@ def plan(
         check_unary(problem, options.method)
     elif cause := why_open(problem, options.method):
         replaced = replaced_when_open(problem, options.method, cause)
+        levels = enumerate(problem.followers)
+        check_spread(problem, (f for k, f in levels if f.adverse or k not in replaced))
         method = "value_function" if len(replaced) < len(problem.followers) else "kkt"
         unchanged = Reduction.none(scale_problem(problem))
         return unchanged, Choice(
@@ -66,6 +69,7 @@ def plan(
     if may_rewrite and problem.program.products and options.method in ("auto", *CONDITION_METHODS):
         problem = tighten_paths(problem)
     problem, used = _replace_convex_followers(problem, options.method, subsolver)
+    check_spread(problem, problem.followers)
     if problem.program.products:
         problem = linearize(problem, subsolver)
     _check_solver(problem, options, subsolver)
@@ -94,17 +98,22 @@ def _replace_convex_followers(
     obstacles = [why_not_by_cuts(problem, level) for level in problem.followers]
     # Cuts may never run out of leader choices; the conditions cover them all at once.
     endless = method == "auto" and has_endless_linking(problem)
-    if not (method in CONDITION_METHODS or any(obstacles) or problem.program.products or endless):
+    # Cuts compare sums of costs; the conditions take each cost apart.
+    lopsided = [
+        method == "auto" and not level.adverse and problem.is_lopsided(level)
+        for level in problem.followers
+    ]
+    needs_them = any(obstacles) or any(lopsided) or problem.program.products or endless
+    if not (method in CONDITION_METHODS or needs_them):
         return problem, set()
     builder, chosen = Builder(problem), []
     for k, obstacle in enumerate(obstacles):
         follower = FollowerTerms(builder, k)
+        is_priced = len(problem.prices_of(follower.level)) > 0
         if method in CONDITION_METHODS:
             check_replaceable(follower)
             chosen.append(follower)
-        elif (
-            obstacle or endless or len(problem.prices_of(follower.level)) or follower.matrix is None
-        ):
+        elif obstacle or endless or lopsided[k] or is_priced or follower.matrix is None:
             cause, name = (
                 follower.why_not_convex() or follower.why_not_integral(),
                 follower.level.name,

@@ -39,7 +39,8 @@ def replace_followers(
         else:
             # Here the equation needs no binaries beyond the follower's own.
             gap = conditions.duality_gap()
-            by_duality = method == "auto" and all(
+            may_sum = method == "auto" and not builder.source.is_lopsided(follower.level)
+            by_duality = may_sum and all(
                 len(key) == 1 or any(j in follower.own and builder.integer[j] for j in key)
                 for key in gap
             )

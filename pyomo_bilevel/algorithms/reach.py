@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
+from pyomo_bilevel import tolerances
 from pyomo_bilevel.errors import ModelError, listing
 from pyomo_bilevel.options import CONDITION_METHODS
 from pyomo_bilevel.problem.bounds import propagate
@@ -60,6 +63,18 @@ def has_endless_linking(problem: Problem) -> bool:
 
     linking = problem.linking
     return is_open(problem.program) and is_open(propagate(problem.program) or problem.program)
+
+
+def check_spread(problem: Problem, levels: Iterable[Level]) -> None:
+    """For scaled followers whose replies will be compared by their summed costs."""
+    for level in levels:
+        if problem.cost_spread(level) > tolerances.WIDEST_SPREAD:
+            costly = level.columns[level.cost[level.columns] != 0]
+            cheap, dear = problem.names_of(costly[np.abs(level.cost[costly]).argsort()[[0, -1]]])
+            raise ModelError(
+                f"follower '{level.name}' cannot be solved exactly: '{dear}' costs it over 1e9 "
+                f"times what '{cheap}' does. Bring the two closer, or drop the smaller cost"
+            )
 
 
 def check_unary(problem: Problem, method: str) -> None:

@@ -19,7 +19,7 @@ from pyomo_bilevel.algorithms.infimum.engine import approach
 from pyomo_bilevel.algorithms.parts import Unbounded
 from pyomo_bilevel.algorithms.policy import pessimistic
 from pyomo_bilevel.algorithms.race import racing
-from pyomo_bilevel.algorithms.reach import check_classic
+from pyomo_bilevel.algorithms.reach import check_classic, check_spread
 from pyomo_bilevel.algorithms.search import Observer, Search, Undecided
 from pyomo_bilevel.algorithms.separation import Separator
 from pyomo_bilevel.algorithms.tactics import Tactics
@@ -161,6 +161,7 @@ class _Run:
             scale_problem(self.problem),
             Choice(self.options.method, "it was asked for"),
         )
+        check_spread(scaled, scaled.followers)
         self.reduction = Reduction.none(scaled)
         if cause := diagnosis.hopeless_follower(scaled, self.subsolver):
             return self.infeasible(cause)

@@ -18,7 +18,7 @@ from pyomo_bilevel.errors import listing
 from pyomo_bilevel.problem.polynomial import value_at
 from pyomo_bilevel.problem.problem import Level, Problem
 from pyomo_bilevel.problem.program import Program
-from pyomo_bilevel.problem.scaling import scale_problem
+from pyomo_bilevel.problem.scaling import scale_cost, scale_problem
 from pyomo_bilevel.problem.sparse import Floats, marked
 
 
@@ -157,9 +157,36 @@ def _check_follower(
     check = FollowerCheck(value, level.reported_value(scaled.program.rounded(answered)))
     if own.value(played) > own.value(best) + own.value_tolerance(best) + tolerance:
         return check, f"gets {value:.10g}, but could get {check.optimal_value:.10g}"
+    if scaled.is_lopsided(scaled_level) and not own.products:
+        moved = _hidden_gain(own, played, subsolver)
+        if moved is not None:
+            cheap, dear = scaled.names_of(level.columns[[moved, int(np.abs(own.cost).argmax())]])
+            return check, f"would change '{cheap}', whose cost is lost beside that of '{dear}'"
     if level.duals and not _fits_duals(own, scaled_level, point, played, tolerance, subsolver):
         return check, "does not have these values of dual() as optimal multipliers"
     return check, None
+
+
+def _hidden_gain(own: Program, played: Floats, subsolver: Subsolver) -> int | None:
+    """A column that the follower would move, as seen with its dearer ones held."""
+    size, activity = np.abs(own.cost), own.matrix @ played
+    # The reply may use the tolerances, and must stay feasible to be compared.
+    own = replace(
+        own,
+        row_lower=np.minimum(own.row_lower, activity),
+        row_upper=np.maximum(own.row_upper, activity),
+    )
+    limit = size[size > 0].min() * tolerances.WIDE_SPREAD**0.5
+    while len(held := np.flatnonzero(size > limit)):
+        cost = scale_cost(np.where(size > limit, 0.0, own.cost), own.integer)[0]
+        rest = own.fixing(held, played[held]).with_cost(cost)
+        best = best_reply(rest, subsolver, Effort.CHECK)
+        if not isinstance(best, NoReply):
+            gains = cost * (played - best)
+            if gains.sum() > tolerances.EPSILON * max(1.0, np.abs(cost * played).sum()):
+                return int(gains.argmax())
+        limit = size[held].min() * tolerances.WIDE_SPREAD**0.5
+    return None
 
 
 def _is_stationary(own: Program, played: Floats, tolerance: float, subsolver: Subsolver) -> bool:

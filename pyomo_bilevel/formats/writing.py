@@ -20,6 +20,7 @@ from pyomo_bilevel.problem.sparse import Floats, Ints, Mask
 
 _OBJECTIVE = "objective"
 _NO_SIDE = 1e30
+_ORDERS_APART = 2
 
 
 def paths_for(path: Path) -> tuple[Path, Path]:
@@ -66,16 +67,20 @@ def _check_linear(problem: Problem) -> None:
 
 
 def _merged(problem: Problem) -> Problem:
-    """Independent followers play as one that minimises the sum of their costs."""
+    """Independent followers play as one that minimises a weighted sum of their costs."""
     levels = problem.followers
     if len(levels) == 1:
         return problem
+    # They will share one tolerance, so much smaller costs are raised by a power of ten.
+    sizes = np.array([np.abs(level.cost[level.columns]).max(initial=0) for level in levels])
+    orders = np.floor(np.log10([sizes.max() / size if size else 1.0 for size in sizes]))
+    weights = np.where(orders >= _ORDERS_APART, 10**orders, 1.0)
     one = Level(
         "follower",
         np.sort(np.concatenate([level.columns for level in levels])),
         np.sort(np.concatenate([level.rows for level in levels])),
-        np.sum([level.cost for level in levels], axis=0),
-        Units(1.0, sum(level.units.offset / level.units.scale for level in levels)),
+        weights @ [level.cost for level in levels],
+        Units(1.0, float(weights @ [level.units.offset / level.units.scale for level in levels])),
     )
     return replace(problem, followers=(one,))
 

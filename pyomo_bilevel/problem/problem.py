@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_bilevel.problem.program import Program
+from pyomo_bilevel import tolerances
+from pyomo_bilevel.problem.program import Program, is_integral
 from pyomo_bilevel.problem.sparse import Floats, Ints, Mask, marked
 from pyomo_bilevel.problem.substitution import holding_others
 
@@ -110,6 +111,18 @@ class Problem:
     def prices_of(self, level: Level) -> Ints:
         """Leader variables that can change what a reply costs."""
         return self._foreign(level, self.moved_by(level) & (level.cost != 0))
+
+    def cost_spread(self, level: Level) -> float:
+        """A scaled follower's largest cost over its least; 1 if they are whole, or in products."""
+        cost = np.abs(level.cost[level.columns])
+        if is_integral(cost, self.program.integer[level.columns]):
+            return 1.0
+        if np.count_nonzero(level.cost[self.moved_by(level)]) > np.count_nonzero(cost):
+            return 1.0
+        return float(cost.max() / cost[cost > 0].min())
+
+    def is_lopsided(self, level: Level) -> bool:
+        return self.cost_spread(level) > tolerances.WIDE_SPREAD
 
     def _foreign(self, level: Level, used: Mask) -> Ints:
         used = self.underlying(used)

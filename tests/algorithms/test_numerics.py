@@ -11,13 +11,13 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_bilevel import Follower
+from pyomo_bilevel import Follower, ModelError, SubsolverError, verify
 from pyomo_bilevel.algorithms import preparation
 from pyomo_bilevel.reformulation.conditions import Conditions
 from tests import cases, enumeration
-from tests.generators import packing
+from tests.generators import general, packing
 from tests.nonlinear import Game
-from tests.support import ENGINES, assert_agrees, close_to, installed, seeds, solve, value_by
+from tests.support import ENGINES, assert_agrees, build, close_to, installed, seeds, solve, value_by
 
 
 def wide(seed):
@@ -86,6 +86,61 @@ def test_wide_ranges(method):
             value_by("bilevel_bc", model(*wide(seed)), method=method),
         )
         assert found == (None if expected is None else pytest.approx(expected, rel=1e-4, abs=1e-3))
+
+
+def lopsided(seed, real, big):
+    """The data are small and whole, so from 1e5 up the dear variable simply comes first."""
+    spec = general(seed, real=real)
+    spec.follower_costs[0][2 + seed % 3] *= big
+    return spec
+
+
+@pytest.mark.parametrize("big", [1e7, 1e10])
+def test_a_linear_follower_heeds_its_least_cost(big):
+    for seed in seeds(20):
+        best = enumeration.optimum(lopsided(seed, 3, 1e5))
+        assert value_by("bilevel_bc", build(lopsided(seed, 3, big))) == close_to(best)
+
+
+@pytest.mark.parametrize("method", ENGINES)
+def test_a_point_that_exploits_the_tolerance_on_a_dear_cost_is_not_returned(method):
+    noticed = 0
+    for seed in seeds(20):
+        best = enumeration.optimum(lopsided(seed, 2, 1e5))
+        try:
+            found = value_by("bilevel_bc", build(lopsided(seed, 2, 1e8)), method=method)
+        except SubsolverError as error:
+            noticed += "is lost beside" in str(error)
+        else:
+            assert found == (None if best is None else pytest.approx(best, rel=1e-2, abs=1e-2))
+    assert noticed
+
+
+def dear_and_cheap(big, x_is_whole=True):
+    return Game(
+        [(0, 3, x_is_whole)],
+        [(0, 5, False), (0, 5, False), (0, 1, True)],
+        lambda x, y: x[0] - y[0] - y[1],
+        lambda x, y: big * y[0] + y[1] + y[2],
+        lambda x, y: [x[0] - y[0], x[0] - 1 - y[1] - 0.5 * y[2]],
+    ).model()
+
+
+def test_verify_sees_a_gain_beside_a_dear_cost():
+    m = dear_and_cheap(1e8)
+    m.x[0].value = 3
+    m.follower.y.set_values({0: 3, 1: 2, 2: 0})
+    assert verify(m)
+    m.follower.y[1].value = 5
+    assert "would change 'follower.y[1]'" in verify(m).reasons[0]
+
+
+@pytest.mark.parametrize(
+    ("x_is_whole", "method"), [(True, "auto"), (False, "auto"), (True, "moore_bard")]
+)
+def test_costs_too_far_apart_for_cuts_are_refused(x_is_whole, method):
+    with pytest.raises(ModelError, match=r"'follower.y\[0\]' costs it over 1e9"):
+        solve(dear_and_cheap(1e10, x_is_whole), method=method)
 
 
 def test_strong_duality_falls_back_when_its_point_fails_the_check(monkeypatch):

@@ -38,6 +38,18 @@ def test_a_written_model_has_the_optimum_of_enumeration(kind, ending, tmp_path):
         assert solve(read_instance(tmp_path / "copy.aux")).bilevel.objective == close_to(best)
 
 
+@pytest.mark.parametrize("method", ["auto", "value_function"])
+def test_followers_with_costs_of_unlike_size_keep_their_replies(method, tmp_path):
+    for seed in range(1, 12, 2):
+        spec, best = case("two_followers", seed)
+        m = build(spec)
+        for follower, size in zip(m.followers.values(), (1e6, 1e-4), strict=True):
+            follower.cost.expr = size * follower.cost.expr
+        write_instance(m, tmp_path / "copy.mps")
+        found = solve(read_instance(tmp_path / "copy.aux"), method=method)
+        assert found.bilevel.objective == close_to(best)
+
+
 @pytest.mark.parametrize("ending", ENDINGS)
 def test_senses_constants_and_ranges_survive(ending, tmp_path):
     m = cases.moore_bard_1()
