@@ -15,8 +15,11 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make no garbage worth collecting, now or at exit.
     gc.disable()
-    from pyomo_bilevel import cli
-    from pyomo_bilevel.backends.interrupts import SOLVER_THREAD
+    try:
+        from pyomo_bilevel import cli
+        from pyomo_bilevel.backends.interrupts import SOLVER_THREAD
+    except KeyboardInterrupt:
+        raise SystemExit(130) from None
 
     gc.freeze()
     gc.enable()

@@ -7,7 +7,7 @@ import math
 import os
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NoReturn
 
@@ -115,15 +115,22 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _check_writable(path: Path | None) -> None:
+def _check_writable(path: Path | None, inputs: Iterable[Path] = ()) -> None:
     """Fail before the work, not after it."""
     if path is not None and (path.is_dir() or not path.parent.is_dir()):
         raise FormatError(path, "cannot be written; give a file in a folder that exists")
+    if path is not None and path.exists() and any(map(path.samefile, inputs)):
+        raise FormatError(path, "belongs to the input; choose another name or folder")
+
+
+def _files_of(path: Path, aux: Path | None = None) -> Iterator[Path]:
+    matrix, marks = locate(path, aux)
+    yield from (matrix, marks.path)
 
 
 def _solve(given: argparse.Namespace, options: Options) -> int:
     started = time.perf_counter()
-    _check_writable(given.json)
+    _check_writable(given.json, _files_of(given.file, given.aux))
     problem = read_problem(given.file, given.aux)
     result = solving.solve(problem, options.updated({"tee": not given.quiet}), started)
     if given.json is not None:
@@ -174,11 +181,9 @@ def _check(given: argparse.Namespace, options: Options) -> int:
 
 
 def _convert(given: argparse.Namespace, _: Options) -> int:
-    matrix, marks = locate(given.file, given.aux)
     written = paths_for(given.out)
     for path in written:
-        if path.exists() and (path.samefile(matrix) or path.samefile(marks.path)):
-            raise FormatError(path, "belongs to the input; choose another name or folder")
+        _check_writable(path, _files_of(given.file, given.aux))
     write_problem(read_problem(given.file, given.aux), given.out)
     print("wrote {} and {}".format(*written))
     return 0
@@ -187,13 +192,13 @@ def _convert(given: argparse.Namespace, _: Options) -> int:
 def _bench(given: argparse.Namespace, options: Options) -> int:
     from pyomo_bilevel import bench  # Kept off the start-up of a plain solve.
 
-    _check_writable(given.csv)
     flags = [
         f"--{name.replace('_', '-')}={getattr(given, name)}"
         for name in _SOLVER_FLAGS
         if getattr(given, name) is not None
     ]
     cases = bench.find_cases(given.folder, given.reference, given.match)
+    _check_writable(given.csv, bench.input_files(given.folder, given.reference))
     runs = bench.run_all(
         cases, flags, options.time_limit, given.csv, given.mibs, given.out, given.scheduler
     )

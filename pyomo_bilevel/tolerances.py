@@ -31,6 +31,9 @@ NOISE = 1e-9
 ROUNDOFF = 1e-12
 """Relative error expected from floating-point sums."""
 
+CANCELLATION = 1e-14
+"""Coefficients that cancel to within this share are zero. Scaling would magnify what is left."""
+
 INFINITE = 1e20
 """HiGHS and SCIP take a bound or side of this size for none at all, so we must too."""
 

@@ -5,8 +5,31 @@ from pathlib import Path
 
 import pytest
 
+from pyomo_bilevel import write_instance
 from pyomo_bilevel.cli import main
+from tests import cases
 from tests.formats.samples import BY_INDEX, INTERDICTION, KNAPSACK, MPS, write
+
+
+@pytest.mark.parametrize("name", ["sample.aux", "sample.mps", "reference.csv"])
+def test_an_output_never_replaces_an_input(name, tmp_path, capsys):
+    path, out = str(write(tmp_path)), str(tmp_path / name)
+    (tmp_path / "reference.csv").write_text("instance,optimum,sense\nsample,22,-1\n")
+    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
+    commands = [["bench", str(tmp_path), "--csv", out], ["solve", path, "--json", out]]
+    for command in commands[: 1 if name == "reference.csv" else 2]:
+        assert main(command) == 2 and "belongs to the input" in capsys.readouterr().err
+    assert before == {file: file.read_bytes() for file in tmp_path.iterdir()}
+
+
+def test_a_proof_of_infeasibility_counts_as_solved_and_leaves_nothing_to_check(tmp_path, capsys):
+    m, path, out = cases.moore_bard_1(), str(tmp_path / "a.mps"), str(tmp_path / "a.json")
+    m.x.setlb(9)
+    write_instance(m, path)
+    assert main(["bench", str(tmp_path)]) == 0
+    assert capsys.readouterr().out.splitlines()[-1].split("|")[3].strip() == "1"
+    assert main(["solve", path, "--json", out]) == 0
+    assert main(["check", path, out]) == 2 and "holds no point" in capsys.readouterr().err
 
 
 def test_solve_writes_the_solution(tmp_path, capsys):

@@ -69,8 +69,9 @@ def check_spread(problem: Problem, levels: Iterable[Level]) -> None:
     """For scaled followers whose replies will be compared by their summed costs."""
     for level in levels:
         if problem.cost_spread(level) > tolerances.WIDEST_SPREAD:
-            costly = level.columns[level.cost[level.columns] != 0]
-            cheap, dear = problem.names_of(costly[np.abs(level.cost[costly]).argsort()[[0, -1]]])
+            size = np.abs(level.cost[level.columns])
+            ends = [np.where(size > 0, size, np.inf).argmin(), size.argmax()]
+            cheap, dear = problem.names_of(level.columns[ends])
             raise ModelError(
                 f"follower '{level.name}' cannot be solved exactly: '{dear}' costs it over 1e9 "
                 f"times what '{cheap}' does. Bring the two closer, or drop the smaller cost"

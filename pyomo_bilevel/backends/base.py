@@ -97,5 +97,6 @@ class Backend:
 def refuse_gaps(options: Mapping[str, Any], gaps: tuple[str, ...]) -> None:
     """A follower solved only to within a gap would make wrong points look feasible."""
     for name, value in options.items():
-        if name.lower() in map(str.lower, gaps) and value:
+        # Cbc takes the start of a name for the name.
+        if len(name) > 3 and any(gap.lower().startswith(name.lower()) for gap in gaps) and value:
             raise OptionError(f"mip_options: subsolves must be exact; for {name} use rel_gap")

@@ -12,6 +12,9 @@ from pyomo_bilevel.problem.problem import Units
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Matrix
 
+# HiGHS reads only coefficients strictly between these sizes.
+SMALLEST_ENTRY, LARGEST_ENTRY = 1e-12, 1e15
+
 
 @dataclass(frozen=True, eq=False)
 class MatrixFile:
@@ -29,7 +32,7 @@ def read_matrix(path: Path) -> MatrixFile:
     """Read an uncompressed file whose name ends in .mps or .lp."""
     highs = highspy.Highs()
     highs.setOptionValue("log_to_console", False)
-    highs.setOptionValue("small_matrix_value", 1e-12)
+    highs.setOptionValue("small_matrix_value", SMALLEST_ENTRY)
     log: list[str] = []
     highs.cbLogging.subscribe(lambda event: log.append(event.message))
     status = highs.readModel(str(path))

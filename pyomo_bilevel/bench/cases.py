@@ -5,11 +5,12 @@ from __future__ import annotations
 import csv
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from pyomo_bilevel.errors import FormatError, OptionError, listing
-from pyomo_bilevel.formats.instance import AUX_ENDINGS, stem
+from pyomo_bilevel.formats.instance import AUX_ENDINGS, MATRIX_ENDINGS, stem
 from pyomo_bilevel.formats.text import read_text
 
 # Published optima are rounded, to as few as six digits.
@@ -53,9 +54,7 @@ def find_cases(folder: Path, reference: Path | None, match: str) -> list[Case]:
         pattern = re.compile(match)
     except re.error as error:
         raise OptionError(f"--match is not a regular expression: {error}") from None
-    if reference is None:
-        nearby = (place / "reference.csv" for place in (folder, folder.resolve().parent))
-        reference = next((path for path in nearby if path.is_file()), None)
+    reference = reference or _reference_near(folder)
     known = {} if reference is None else _read_references(reference)
     cases = [
         Case(family, name, path, known.get((family, name)) or known.get(("", name)))
@@ -71,12 +70,28 @@ def find_cases(folder: Path, reference: Path | None, match: str) -> list[Case]:
     return cases
 
 
+def input_files(folder: Path, reference: Path | None) -> Iterator[Path]:
+    """Those that an output must not replace."""
+    yield from filter(None, [reference, _reference_near(folder)])
+    endings = (*AUX_ENDINGS, *MATRIX_ENDINGS)
+    yield from (p for p in folder.rglob("*") if p.name.lower().endswith(endings) and p.exists())
+
+
+def _reference_near(folder: Path) -> Path | None:
+    nearby = (place / "reference.csv" for place in (folder, folder.resolve().parent))
+    return next((path for path in nearby if path.is_file()), None)
+
+
 def _read_references(path: Path) -> dict[tuple[str, str], Reference]:
     """By (family, instance), and by ("", instance) where that name occurs once."""
     reader = csv.DictReader(read_text(path).split("\n"), restval="")
     missing = {"instance", "optimum", "sense"}.difference(reader.fieldnames or ())
     if missing:
-        raise FormatError(path, f"the header lacks {listing(sorted(missing))}", 1)
+        raise FormatError(
+            path,
+            f"the header lacks {listing(sorted(missing))}; separate the columns with commas",
+            1,
+        )
     known: dict[tuple[str, str], Reference] = {}
     for row in reader:
         try:

@@ -28,7 +28,7 @@ class Run:
 
     @property
     def proved(self) -> bool:
-        return self.status == "optimal" and not self.fault
+        return self.status in ("optimal", "infeasible", "unbounded") and not self.fault
 
     @property
     def near(self) -> bool:

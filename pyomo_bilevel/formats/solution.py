@@ -30,6 +30,8 @@ def read_solution(path: Path, problem: Problem) -> Claim:
     if not (isinstance(record, dict) and all(isinstance(record.get(k), dict) for k in _LEVELS)):
         raise FormatError(path, f"a solution needs values by name in {listing(_LEVELS)}")
     upper, lower = (record[key] for key in _LEVELS)
+    if not (upper or lower):
+        raise FormatError(path, "it holds no point, so there is nothing to check")
     values, names = upper | lower, problem.column_names
     objective, policy = record.get("objective_value"), record.get("bilevel_type", POLICIES[0])
     numbers = [*values.items(), ("objective_value", 0 if objective is None else objective)]

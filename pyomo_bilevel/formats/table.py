@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pyomo_bilevel.errors import FormatError, listing
+from pyomo_bilevel.errors import FormatError, OptionError, listing
 from pyomo_bilevel.formats.text import read_text_and_encoding, write_text
 
 if TYPE_CHECKING:
@@ -35,6 +35,8 @@ def read_table(
     """
     import pandas as pd  # Slow to import, and most solves never ask.
 
+    if not isinstance(path, str | os.PathLike):
+        raise OptionError(f"expected the path of a CSV file, not a {type(path).__name__}")
     content, encoding = read_text_and_encoding(Path(path))
     if garbled := _GARBLED.search(content):
         cause = f"'{garbled[0]}' shows a mix of encodings; save the file as UTF-8"
@@ -62,12 +64,19 @@ def read_table(
             if not _NUMBER.fullmatch(cell):
                 cause = f"'{cell}' is not a plain number, but the column '{name}' needs one"
                 raise FormatError(path, cause, number)
+    for name in set(text).intersection(columns):
+        for number, cell in columns[name]:
+            if not cell:
+                cause = f"its '{name}' is empty; fill it in, or delete a row of totals"
+                raise FormatError(path, cause, number)
     counted = {
         name: cells
         for name, cells in columns.items()
         if name not in text and all(_NUMBER.fullmatch(cell) for _, cell in cells)
     }
-    _check_decimal_mark(path, [item for cells in counted.values() for item in cells], separator)
+    # Another column may hold lists or version numbers, so it cannot settle a needed one.
+    for names in (numeric, counted):
+        _check_decimal_mark(path, [item for name in names for item in counted[name]], separator)
     return pd.DataFrame(
         {
             name: [float(cell.replace(",", ".")) if name in counted else cell for _, cell in cells]

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pyomo_bilevel.backends.highs_reader import LARGEST_ENTRY, SMALLEST_ENTRY
 from pyomo_bilevel.errors import FormatError, ModelError, listing
 from pyomo_bilevel.formats.instance import AUX_ENDINGS, MATRIX_ENDINGS, stem
 from pyomo_bilevel.formats.matrix import is_lp
@@ -35,6 +36,7 @@ def paths_for(path: Path) -> tuple[Path, Path]:
 def write_problem(problem: Problem, path: Path) -> None:
     matrix, aux = paths_for(path)
     _check_linear(problem)
+    _check_sizes(problem)
     lp, low, high = is_lp(matrix), problem.program.row_lower, problem.program.row_upper
     # LP has no ranges, and the width of one in MPS cannot be negative.
     is_split = (low > high) | (lp & (low < high) & np.isfinite(low) & np.isfinite(high))
@@ -64,6 +66,16 @@ def _check_linear(problem: Problem) -> None:
         return
     names = listing(problem.names_of(np.array(columns)))
     raise ModelError(f"{names} cannot be written: instance files cannot hold {cause}")
+
+
+def _check_sizes(problem: Problem) -> None:
+    matrix = problem.program.matrix
+    size = np.abs(matrix.values)
+    if len(found := np.flatnonzero((size <= SMALLEST_ENTRY) | (size >= LARGEST_ENTRY))):
+        raise ModelError(
+            f"'{problem.row_names[matrix.rows[found[0]]]}' has the coefficient "
+            f"{matrix.values[found[0]]:g}, which could not be read back; rescale it"
+        )
 
 
 def _merged(problem: Problem) -> Problem:

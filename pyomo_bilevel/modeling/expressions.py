@@ -17,7 +17,7 @@ from pyomo_bilevel.errors import ModelError
 from pyomo_bilevel.problem.polynomial import Polynomial, add_to, scaled, times
 from pyomo_bilevel.tolerances import INFINITE
 
-_CANNOT_EVALUATE = (ArithmeticError, PyomoException, TypeError, ValueError)
+_CANNOT_EVALUATE = (ArithmeticError, AttributeError, PyomoException, TypeError, ValueError)
 _HIGHEST_POWER = 16
 
 
@@ -113,8 +113,8 @@ class Reader:
 def _unreadable(component: Any, error: Exception) -> ModelError:
     cause = " ".join(str(error).split())
     return ModelError(
-        f"'{component.name}' cannot be evaluated; check that each Param and fixed variable in it "
-        f"has a value ({cause})"
+        f"'{component.name}' cannot be evaluated; check that each Param, Expression and fixed "
+        f"variable in it has a value ({cause})"
     )
 
 

@@ -84,6 +84,8 @@ class Premises:
         exact = set(map(id, owned))
         for variable, low, high, whole in self.domains:
             now = domain(variable)
+            if variable.fixed and variable.value is not None:
+                now = (variable.value, variable.value, variable.value % 1 == 0)
             wider = now[0] < low or now[1] > high or whole > now[2]
             if wider or (id(variable) in exact and now != (low, high, whole)):
                 return variable

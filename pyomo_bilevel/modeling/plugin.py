@@ -26,8 +26,9 @@ from pyomo.opt import (
 )
 
 from pyomo_bilevel import solving
-from pyomo_bilevel.errors import OptionError
+from pyomo_bilevel.errors import ModelError, OptionError
 from pyomo_bilevel.modeling.extraction import Extraction, extract
+from pyomo_bilevel.modeling.follower import FollowerData
 from pyomo_bilevel.modeling.transformed import policy_for, qualified
 from pyomo_bilevel.options import Options
 from pyomo_bilevel.problem.builder import Names
@@ -94,6 +95,11 @@ class BilevelSolver:
         given = {name: value for name, value in keywords.items() if value is not None}
         Options().updated(keywords)
         chosen = Options().updated(self.options).updated(options or {}).updated(given)
+        if isinstance(model, FollowerData):
+            raise ModelError(
+                f"'{model.name}' is a follower; solve the model that holds it, or see its best "
+                "value at the current point with verify(model)"
+            )
         extraction = extract(model)
         start = np.nan_to_num(extraction.current_point()) if chosen.warmstart else None
         policy = policy_for(extraction, chosen.policy)
@@ -113,8 +119,9 @@ class BilevelSolver:
 
 
 def _without_idle(options: Mapping[str, Any]) -> dict[str, Any]:
-    """`pyomo solve` passes these even when they were not asked for."""
-    return {k: v for k, v in options.items() if v or k not in ("solver_io", "report_timing")}
+    """`pyomo solve` and many scripts pass these even when they were not asked for."""
+    idle = ("solver_io", "report_timing", "keepfiles", "symbolic_solver_labels")
+    return {k: v for k, v in options.items() if v or k not in idle}
 
 
 def decisions_of(extraction: Extraction, assignment: list[tuple[Any, float]]) -> Decisions:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +18,8 @@ from pyomo_bilevel.problem.sparse import Floats, Ints, Mask
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_Order = tuple[Any, ...]
 
 
 def _numbers(name: str, given: Any, dimensions: int) -> Floats:
@@ -39,6 +41,20 @@ def _whole(name: str, given: Any, least: int) -> int:
     return int(value)
 
 
+def _order_of(given: Any) -> _Order:
+    """The labels that a Series, or a DataFrame's columns, give the goods."""
+    return tuple(given.axes[-1]) if hasattr(given, "axes") else ()
+
+
+def _check_orders(orders: Mapping[str, _Order]) -> None:
+    """Numbers are matched by position, which the same labels in another order would belie."""
+    first: dict[frozenset[Any], str] = {}
+    for name, order in orders.items():
+        other = first.setdefault(frozenset(order), name)
+        if order != orders[other]:
+            raise ModelError(f"{name} lists the goods in another order than {other}; reindex it")
+
+
 @dataclass(frozen=True, init=False, eq=False)
 class BuyerGroup:
     """`size` identical buyers. Each takes at most one unit of a good: a binary y with A y <= b."""
@@ -46,6 +62,7 @@ class BuyerGroup:
     A: Floats
     b: Floats
     size: int
+    _order: _Order = field(repr=False)
 
     def __init__(self, A: ArrayLike, b: ArrayLike, size: int = 1) -> None:
         rows, sides = _numbers("A", A, 2), _numbers("b", b, 1)
@@ -55,7 +72,7 @@ class BuyerGroup:
             raise ModelError(
                 "A and b must hold finite numbers; leave out a row that limits nothing"
             )
-        self.__dict__.update(A=rows, b=sides, size=_whole("size", size, 1))
+        self.__dict__.update(A=rows, b=sides, size=_whole("size", size, 1), _order=_order_of(A))
 
     @staticmethod
     def squad(
@@ -78,7 +95,10 @@ class BuyerGroup:
         for label in dict.fromkeys(labels):
             rows.append(np.array([other == label for other in labels], float))
             sides.append(_whole("most_per_category", most_per_category, 0))
-        return BuyerGroup(rows, sides, size)
+        _check_orders({"rating": _order_of(rating), "category": _order_of(category)})
+        group = BuyerGroup(rows, sides, size)
+        group.__dict__["_order"] = _order_of(rating)
+        return group
 
 
 # No market tells more from this much, and it still fits an integer.
@@ -115,6 +135,13 @@ class Market:
             raise ModelError("the market has no goods; give at least one cost")
         if len(labels) != len(costs) or len(set(labels)) != len(labels):
             raise ModelError(f"names must hold {len(costs)} different names, one for each cost")
+        groups = _checked_groups(groups, len(costs))
+        given = {"cost": cost, "supply": supply, "max_tax": max_tax}
+        orders = {name: _order_of(values) for name, values in given.items()}
+        orders |= {f"group {number}": group._order for number, group in enumerate(groups)}
+        # Whole numbers as names may be a reordering of a table's row numbers by chance.
+        are_words = all(isinstance(label, str) for label in labels)
+        _check_orders(({"names": labels} if are_words else {}) | orders)
         supplies = _by_good("supply", supply, labels)
         if (broken := np.flatnonzero(supplies != supplies.round())).size:
             raise ModelError(f"the supply of '{labels[broken[0]]}' must be a whole number")
@@ -126,17 +153,17 @@ class Market:
             supply=np.minimum(supplies, _ENDLESS_SUPPLY).astype(np.intp),
             budget=money,
             max_tax=_by_good("max_tax", max_tax, labels),
-            groups=_checked_groups(groups, len(costs)),
+            groups=groups,
             names=labels,
         )
 
     @staticmethod
     def from_dataframe(
-        goods: pd.DataFrame, *, budget: float, max_tax: ArrayLike, groups: Groups
+        goods: pd.DataFrame, *, budget: float, max_tax: ArrayLike | None = None, groups: Groups
     ) -> Market:
         """A row for each good, with columns `cost` and `supply`, and `name` or else the index.
 
-        `groups` may be a function of the table.
+        `max_tax` is a keyword or a column. `groups` may be a function of the table.
         """
         columns = {str(column).strip().lower(): column for column in goods.columns}
         for wanted in ("cost", "supply"):
@@ -144,6 +171,16 @@ class Market:
                 raise ModelError(
                     f"the table has no column '{wanted}'; {suggestion(wanted, columns)}"
                 )
+        if "max_tax" in columns:
+            listed = goods[columns["max_tax"]]
+            if max_tax is not None and np.ravel(max_tax).tolist() not in (
+                listed.tolist(),
+                listed.unique().tolist(),
+            ):
+                raise ModelError("max_tax differs from the table's column; give only one of them")
+            max_tax = listed
+        if max_tax is None:
+            raise ModelError("give max_tax, as a keyword or as a column of the table")
         names = goods[columns["name"]] if "name" in columns else goods.index
         buyers = groups(goods) if callable(groups) else groups
         cost, supply = goods[columns["cost"]], goods[columns["supply"]]
@@ -151,7 +188,11 @@ class Market:
 
     @staticmethod
     def from_csv(
-        path: str | os.PathLike[str], *, budget: float, max_tax: ArrayLike, groups: Groups
+        path: str | os.PathLike[str],
+        *,
+        budget: float,
+        max_tax: ArrayLike | None = None,
+        groups: Groups,
     ) -> Market:
         """As `from_dataframe`. The separator, decimal mark and encoding are found from the file."""
         goods = read_table(path, numeric=("cost", "supply"), text=("name",))

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from pyomo_bilevel.problem.polynomial import Monomial, Polynomial
+from pyomo_bilevel.problem.polynomial import Monomial, Polynomial, add_term
 from pyomo_bilevel.problem.problem import Level, Problem, Units
 from pyomo_bilevel.problem.program import Product, Program
 from pyomo_bilevel.problem.scaling import with_whole_bounds
@@ -172,8 +172,8 @@ class Builder:
                 value *= math.prod(lower[j] for j in key if lower[j] == upper[j])
                 key = tuple(j for j in key if lower[j] != upper[j])
             if value:
-                result[key] = result.get(key, 0.0) + value
-        return result
+                add_term(result, key, value)
+        return {key: value for key, value in result.items() if value}
 
     def rewrite(self, source: Source, body: Polynomial) -> None:
         """Give a row or objective of the source problem a body of equal value."""

@@ -103,9 +103,8 @@ def _tighten(builder: Builder, network: _Network, costs: dict[int, Polynomial]) 
             most = min(most, high_to[destination] - before - after)
             if detours and spans[j][0] < spans[j][1]:
                 most = min(most, dearest.distances(tail, head)[head])
-        unused = most == -math.inf or most < spans[j][0] - tolerances.ROUNDOFF * (
-            before + after + spans[j][0]
-        )
+        noise = tolerances.ROUNDOFF * (before + after + max(most, spans[j][0]))
+        unused = most == -math.inf or most < spans[j][0] - noise
         # No optimal reply meets the upper bound, so the follower needs no multiplier for it.
         builder.upper[j] = 0.0 if unused else math.inf
         source = Source("column", j)
@@ -113,12 +112,26 @@ def _tighten(builder: Builder, network: _Network, costs: dict[int, Polynomial]) 
         prices = [(key, rate) for key, rate in costs[j].items() if key]
         if len(prices) == 1 and len(prices[0][0]) == 1 and prices[0][1] > 0:
             ((price,), rate) = prices[0]
-            cap = -math.inf if unused else (most - costs[j].get((), 0.0)) / rate
+            cap = -math.inf
+            if not unused:
+                cap = _tidy(
+                    (most - costs[j].get((), 0.0)) / rate, noise / rate, builder.lower[price]
+                )
             caps[builder.product((price, j))] = cap
             if math.isfinite(cap) and builder.integer[j]:
                 body: Polynomial = {(price, j): 1.0, (j,): -cap}
                 builder.row(Label("price_cap", source), body, upper=0.0)
     return caps
+
+
+def _tidy(cap: float, noise: float, least: float) -> float:
+    """Rounding must not make a cap too low, nor leave it a hair from a price that may be set."""
+    if math.isinf(cap):
+        return cap
+    for plain in (least, round(cap)):
+        if abs(cap - plain) <= 2 * noise:
+            return float(plain)
+    return cap + noise
 
 
 def _cap_prices(builder: Builder, caps: dict[int, float]) -> None:

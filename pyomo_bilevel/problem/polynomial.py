@@ -7,17 +7,24 @@ import math
 from collections.abc import Container, Mapping, Sequence
 
 from pyomo_bilevel.problem.sparse import Floats
+from pyomo_bilevel.tolerances import CANCELLATION
 
 Monomial = tuple[int, ...]
 Polynomial = dict[Monomial, float]
 Bounds = Sequence[float] | Floats
 
 
+def add_term(total: Polynomial, key: Monomial, value: float) -> None:
+    """Coefficients that cancel but for rounding give zero."""
+    after = total.get(key, 0.0) + value
+    total[key] = 0.0 if key and abs(after) < CANCELLATION * abs(value) else after
+
+
 def add_to(total: Polynomial, other: Polynomial, weight: float = 1.0, by: Monomial = ()) -> None:
     """total += weight * by * other"""
     for monomial, value in other.items():
         key = tuple(sorted(monomial + by)) if by else monomial
-        total[key] = total.get(key, 0.0) + weight * value
+        add_term(total, key, weight * value)
 
 
 def scaled(polynomial: Polynomial, weight: float = 1.0, by: Monomial = ()) -> Polynomial:

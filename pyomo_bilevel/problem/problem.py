@@ -114,12 +114,13 @@ class Problem:
 
     def cost_spread(self, level: Level) -> float:
         """A scaled follower's largest cost over its least; 1 if they are whole, or in products."""
-        cost = np.abs(level.cost[level.columns])
+        cost = level.cost[level.columns]
         if is_integral(cost, self.program.integer[level.columns]):
             return 1.0
         if np.count_nonzero(level.cost[self.moved_by(level)]) > np.count_nonzero(cost):
             return 1.0
-        return float(cost.max() / cost[cost > 0].min())
+        size = np.abs(cost)
+        return float(size.max() / size[size > 0].min())
 
     def is_lopsided(self, level: Level) -> bool:
         return self.cost_spread(level) > tolerances.WIDE_SPREAD

@@ -100,7 +100,8 @@ def scale_cost(cost: Floats, integer: Mask) -> tuple[Floats, float]:
 def scale_problem(problem: Problem) -> Problem:
     """The same solutions, with whole sides and bounds where the values are whole.
 
-    A follower's objective keeps only the terms that it can change.
+    A follower's objective keeps only the terms that it can change, and not the rounding error
+    that a subtraction has left of a zero.
     """
     given = problem.program
     matrix, row_factor, integral = scale_rows(given.matrix, given.integer)
@@ -116,7 +117,10 @@ def scale_problem(problem: Problem) -> Problem:
     )
 
     def scaled(level: Level) -> Level:
-        cost, factor = scale_cost(level.cost * problem.moved_by(level), given.integer)
+        cost = level.cost * problem.moved_by(level)
+        noise = tolerances.CANCELLATION * np.abs(cost[level.columns]).max(initial=0)
+        cost[level.columns] *= np.abs(cost[level.columns]) >= min(noise, tolerances.NOISE)
+        cost, factor = scale_cost(cost, given.integer)
         duals = (d._replace(factor=d.factor * row_factor[d.row] / factor) for d in level.duals)
         return replace(level, cost=cost, units=Units(), duals=tuple(duals))
 

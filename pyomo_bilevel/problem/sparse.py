@@ -12,6 +12,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pyomo_bilevel.tolerances import CANCELLATION
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Mask = NDArray[np.bool_]
@@ -34,7 +36,7 @@ class Matrix:
         """From entries in any order. Repeated entries add up, and zeros are dropped."""
         keys = np.asarray(rows, dtype=np.intp) * width + np.asarray(columns, dtype=np.intp)
         keys, place = np.unique(keys, return_inverse=True)
-        sums = sum_by(place, np.asarray(values, dtype=float), len(keys))
+        sums = net_by(place, np.asarray(values, dtype=float), len(keys))
         row, column = np.divmod(keys[sums != 0], max(width, 1))
         return Matrix(row, column, sums[sums != 0], height, width)
 
@@ -123,6 +125,13 @@ def positions(chosen: Ints, size: int) -> Ints:
     result = np.full(size, -1, dtype=np.intp)
     result[chosen] = np.arange(len(chosen))
     return result
+
+
+def net_by(index: Ints, values: Floats, size: int) -> Floats:
+    """As `sum_by`, for coefficients: those that cancel but for rounding give zero."""
+    sums = sum_by(index, values, size)
+    sums[np.abs(sums) < CANCELLATION * sum_by(index, np.abs(values), size)] = 0
+    return sums
 
 
 def marked(chosen: Ints, size: int) -> Mask:

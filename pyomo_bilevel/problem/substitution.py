@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_bilevel.problem.program import Product, Program
-from pyomo_bilevel.problem.sparse import Floats, Ints, Matrix, positions, sum_by
+from pyomo_bilevel.problem.sparse import Floats, Ints, Matrix, net_by, positions
 
 
 def holding_others(program: Program, chosen: Ints, point: Floats) -> Program:
@@ -37,7 +37,7 @@ def holding_others(program: Program, chosen: Ints, point: Floats) -> Program:
     values = matrix.values * weight[matrix.columns]
     return replace(
         base,
-        cost=sum_by(place[place >= 0], (program.cost * weight)[place >= 0], base.width),
+        cost=net_by(place[place >= 0], (program.cost * weight)[place >= 0], base.width),
         matrix=Matrix.of(matrix.rows, place[matrix.columns], values, base.height, base.width),
         products=tuple(Product(column, own) for own, column in new.items()),
     )

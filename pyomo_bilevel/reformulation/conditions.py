@@ -22,6 +22,7 @@ from pyomo_bilevel.problem.builder import Label, Source
 from pyomo_bilevel.problem.polynomial import (
     Bounds,
     Polynomial,
+    add_term,
     add_to,
     gradient,
     monomial_range,
@@ -152,5 +153,5 @@ class Conditions:
                 ends = [value * end for end in monomial_range(scale, lower, upper)]
                 value = min(ends) if lower[own[0]] >= 0 else max(ends)
             if len(own) == 1:
-                result[own] = result.get(own, 0.0) + value
+                add_term(result, own, value)
         return result if all(map(math.isfinite, result.values())) else None

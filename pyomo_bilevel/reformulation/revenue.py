@@ -9,6 +9,7 @@ of the follower's variables may remain.
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 
 from pyomo_bilevel import tolerances
@@ -25,14 +26,17 @@ def linearize_revenue(conditions: Conditions, expressions: list[Source]) -> None
     def is_unwanted(key: Monomial) -> bool:
         return len(key) > 1 and not theirs.isdisjoint(key) and follower.degree(key) < len(key)
 
+    def has_no_envelope(key: Monomial) -> bool:
+        whole = [j for j in key if builder.integer[j] and j not in theirs]
+        is_endless = any(math.isinf(builder.upper[j] - builder.lower[j]) for j in whole)
+        return is_endless or sum(not builder.integer[j] for j in key) > 1
+
     identities: list[Polynomial] = []
     for source in expressions:
         if source.kind == "row" and builder.row_owner[source.number] != LEADER:
             continue
         body = builder.polynomial(source)
-        if not any(
-            is_unwanted(key) and sum(not builder.integer[j] for j in key) > 1 for key in body
-        ):
+        if not any(is_unwanted(key) and has_no_envelope(key) for key in body):
             continue
         identities = identities or [
             *(scaled(row, by=(j,)) for j, row in conditions.stationarity.items()),

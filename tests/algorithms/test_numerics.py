@@ -126,6 +126,10 @@ def dear_and_cheap(big, x_is_whole=True):
     ).model()
 
 
+def test_a_cost_that_a_subtraction_left_over_is_a_tie():
+    assert value_by("bilevel_bc", dear_and_cheap(0.1 + 0.2 - 0.3)) == close_to(-5)
+
+
 def test_verify_sees_a_gain_beside_a_dear_cost():
     m = dear_and_cheap(1e8)
     m.x[0].value = 3

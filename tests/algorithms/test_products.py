@@ -1,9 +1,13 @@
 """`bilevel_bc` on convex followers, prices and products, against enumeration."""
 
+import itertools
+
+import pyomo.environ as pyo
 import pytest
 
+from pyomo_bilevel import Follower
 from tests.generators import CONVEX_KINDS, case
-from tests.nonlinear import GAMES, game, toll_model
+from tests.nonlinear import GAMES, Game, game, toll_model
 from tests.support import ENGINES, assert_agrees, close_to, installed, seeds, value_by
 
 
@@ -39,6 +43,49 @@ def test_shortest_path_followers(method, binary):
         print("seed", seed)
         found = value_by("bilevel_bc", toll_model(seed, binary), method=method)
         assert found == close_to(game("tolls", seed)[1])
+
+
+def two_routes(first, second, free, toll, domain=pyo.Binary):
+    m = pyo.ConcreteModel()
+    m.toll, m.driver = toll, Follower()
+    m.driver.y = y = pyo.Var(range(3), within=domain)
+    m.driver.start = pyo.Constraint(expr=y[0] + y[2] == 1)
+    m.driver.onward = pyo.Constraint(expr=y[0] == y[1])
+    m.driver.cost = pyo.Objective(expr=first * y[0] + (second + toll) * y[1] + free * y[2])
+    m.cost = pyo.Objective(expr=(toll + 10) * y[1], sense=pyo.maximize)
+    return m
+
+
+@pytest.mark.parametrize("least", [0, 3, 10])
+def test_a_toll_that_ties_at_its_least_value_is_paid(least):
+    """All numbers are tenths, whose sums round either way."""
+    for first, second in itertools.product((1, 11, 70001), (2, 22)):
+        toll = pyo.Var(bounds=(least / 10, 5))
+        m = two_routes(first / 10, second / 10, (first + second + least) / 10, toll)
+        assert value_by("bilevel_bc", m) == close_to(10 + least / 10)
+
+
+def test_whole_tolls_need_no_upper_bound():
+    m = two_routes(0, 2, 9.5, pyo.Var(within=pyo.NonNegativeIntegers), pyo.UnitInterval)
+    assert value_by("bilevel_bc", m, time_limit=20) == close_to(17)
+
+
+@pytest.mark.parametrize("place", ["leader's row", "follower's row", "follower's cost"])
+def test_coefficients_that_cancel_but_for_rounding_do_not_bind(place):
+    for bounds, whole_x, whole_y in itertools.product(((3, 3), (3, 5)), *[(False, True)] * 2):
+        m = Game(
+            [(*bounds, whole_x)],
+            [(0, 1, whole_y)],
+            lambda x, y: x[0] - 10 * y[0],
+            lambda x, y: -y[0],
+            lambda x, y: [y[0] - 1],
+        ).model()
+        nothing = 0.1 * m.x[0] * m.follower.y[0] - 0.3 * m.follower.y[0]
+        if place == "follower's cost":
+            m.follower.cost.expr = nothing
+        else:
+            (m if place == "leader's row" else m.follower).tie = pyo.Constraint(expr=nothing <= 0)
+        assert value_by("bilevel_bc", m) == close_to(-7)
 
 
 @pytest.mark.parametrize("name", ["highs", "scip_direct", "cbc", "glpk"])

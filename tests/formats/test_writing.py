@@ -109,6 +109,9 @@ def test_a_refusal_leaves_the_files_as_they_were(tmp_path):
             write_instance(m, tmp_path / name)
     with pytest.raises(ModelError, match="no active Follower"):
         write_instance(transform("high_point", m.clone()), tmp_path / "sample.mps")
+    m.huge = pyo.Constraint(expr=1e16 * m.x + m.follower.y >= 0)
+    with pytest.raises(ModelError, match=r"'huge' has the coefficient 1e\+16"):
+        write_instance(m, tmp_path / "sample.mps")
     m.product = pyo.Constraint(expr=m.x * m.follower.y <= 9)
     with pytest.raises(ModelError, match=r"'follower.y\*x'.*mccormick"):
         write_instance(m, tmp_path / "sample.mps")

@@ -132,6 +132,8 @@ def test_targets_leave_other_followers_alone():
         (lambda m: m.del_component(m.cap), "cap"),
         (lambda m: m.most.set_value(50), "most"),
         (lambda m: m.follower.y.setlb(1), "follower.y"),
+        (lambda m: m.follower.y.fix(3), "follower.y"),
+        (lambda m: m.x.fix(21), "x"),
         (lambda m: m.follower.rows[1].deactivate(), r"follower.rows\[1\]"),
         (lambda m: m.follower.rows.add(m.follower.y >= 2), r"follower.rows\[5\]"),
     ],
@@ -157,6 +159,8 @@ def test_the_leader_may_change_its_objective_and_narrow_its_choice():
     m.weight = 0
     m.x.setub(6)
     assert value_by("highs", m) == pytest.approx(6)
+    m.x.fix(5)
+    assert value_by("highs", m) == pytest.approx(5)
 
 
 def test_a_leader_that_is_not_polynomial_is_left_to_the_users_solver():

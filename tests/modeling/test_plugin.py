@@ -8,7 +8,7 @@ import sys
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_bilevel import OptionError, verify
+from pyomo_bilevel import ModelError, OptionError, verify
 from tests import cases
 from tests.generators import case
 from tests.support import ENGINES, Condition, build, installed, solve
@@ -92,6 +92,19 @@ def test_warmstart_is_the_first_incumbent():
     m.x.value = 8
     assert solve(m, warmstart=True).bilevel.history.objective.dropna().iloc[0] == 18
     assert m.x.value == 2
+
+
+def test_common_slips_get_a_message():
+    m = cases.moore_bard_1()
+    assert solve(m, keepfiles=False, symbolic_solver_labels=False).bilevel.objective == 22
+    with pytest.raises(ModelError, match="solve the model that holds it"):
+        solve(m.follower)
+    with pytest.raises(OptionError, match="must be exact"):
+        solve(m, mip_solver=installed("cbc"), mip_options={"ratio": 0.3})
+    m.later = pyo.Expression()
+    m.cost.expr += m.later
+    with pytest.raises(ModelError, match=r"'cost' cannot be evaluated.*Expression"):
+        solve(m)
 
 
 def test_threads_may_change_between_solves():

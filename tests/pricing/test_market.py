@@ -61,6 +61,8 @@ def test_a_csv_file_as_people_save_it(variant, tmp_path):
         ("cost,supply,cost\n1,1,2\n", "'cost' names two columns"),
         ("name,cost,supply\na,1,1\nTotal:,1,1\n", "line 3: this looks like a row of totals"),
         ("name,cost,supply\nCafÃ©,1,1\n", "line 2: .* mix of encodings"),
+        ("name,cost,supply\na,1,1\n,1,1\n", "line 3: its 'name' is empty"),
+        ('cost,supply,sizes\n"1,200",1,"1,2"\n', "line 2: '1,200' may have decimals or thousands"),
         ("cost,supply\n", "no row below the header"),
     ],
 )
@@ -68,6 +70,30 @@ def test_a_doubtful_csv_file_is_refused_with_the_cause(text, words, tmp_path):
     (tmp_path / "m.csv").write_text(text, encoding="utf-8")
     with pytest.raises(FormatError, match=words):
         Market.from_csv(tmp_path / "m.csv", budget=1, max_tax=1, groups=TWO_EACH)
+
+
+def test_labels_in_another_order_are_refused():
+    straight, turned = (pd.Series([2, 1, 2], index=list(order)) for order in ("abc", "bac"))
+    assert Market(**GOOD | {"cost": straight, "supply": straight}).supply.tolist() == [2, 1, 2]
+    for change in (
+        {"supply": turned},
+        {"max_tax": turned},
+        {"names": list("cab")},
+        {"groups": [BuyerGroup.squad(1, turned, 0)]},
+        {"groups": [BuyerGroup(-turned.to_frame().T, [-1])]},
+    ):
+        with pytest.raises(ModelError, match="in another order"):
+            Market(**GOOD | {"cost": straight} | change)
+
+
+def test_a_column_of_tax_limits_is_used():
+    goods = pd.DataFrame({"cost": [2, 3, 7], "supply": 2, "Max_Tax": [4, 5, 6]})
+    given = {"budget": 7, "groups": TWO_EACH}
+    assert Market.from_dataframe(goods, **given).max_tax.tolist() == [4, 5, 6]
+    with pytest.raises(ModelError, match="differs from the table"):
+        Market.from_dataframe(goods, max_tax=10, **given)
+    with pytest.raises(ModelError, match="give max_tax"):
+        Market.from_dataframe(goods.drop(columns="Max_Tax"), **given)
 
 
 @pytest.mark.parametrize(("name", "encoding"), [("黄金", "gbk"), ("золото", "cp1251")])
