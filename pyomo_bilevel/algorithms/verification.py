@@ -169,13 +169,8 @@ def _check_follower(
 
 def _hidden_gain(own: Program, played: Floats, subsolver: Subsolver) -> int | None:
     """A column that the follower would move, as seen with its dearer ones held."""
-    size, activity = np.abs(own.cost), own.matrix @ played
     # The reply may use the tolerances, and must stay feasible to be compared.
-    own = replace(
-        own,
-        row_lower=np.minimum(own.row_lower, activity),
-        row_upper=np.maximum(own.row_upper, activity),
-    )
+    own, size = own.admitting(played), np.abs(own.cost)
     limit = size[size > 0].min() * tolerances.WIDE_SPREAD**0.5
     while len(held := np.flatnonzero(size > limit)):
         cost = scale_cost(np.where(size > limit, 0.0, own.cost), own.integer)[0]

@@ -12,6 +12,7 @@ from pyomo_bilevel.pricing.market import BuyerGroup, Market
 
 _USUAL_AMOUNT = 16
 _LEAST_AMOUNT = 0.01
+_DEAREST_AMOUNT = 1e5
 _WIDEST_SPREAD = 1e9
 
 
@@ -46,7 +47,9 @@ def _money_unit(market: Market) -> float:
             f"max_tax, {least:g}; leave out such goods, or round tiny amounts to 0"
         )
     usual = min(float(np.median(kind)) for kind in amounts)
-    return 2.0 ** round(math.log2(min(usual / _USUAL_AMOUNT, least / _LEAST_AMOUNT)))
+    # The least amount falls below 1 only to keep the dearest in range.
+    largest = min(max(least, market.cost[dearest] / _DEAREST_AMOUNT), least / _LEAST_AMOUNT)
+    return 2.0 ** round(math.log2(min(usual / _USUAL_AMOUNT, largest)))
 
 
 def _with_sizeable_rows(group: BuyerGroup) -> BuyerGroup:

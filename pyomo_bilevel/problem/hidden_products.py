@@ -112,7 +112,7 @@ def _formula(
     builder: Builder, rows: Ints, column: int, price: int, switch: int, box: Program
 ) -> Polynomial | None:
     low, high = float(box.lower[price]), float(box.upper[price])
-    if not 0 < high - low < math.inf or box.upper[switch] - box.lower[switch] > 1:
+    if not 0 <= high - low < math.inf or box.upper[switch] - box.lower[switch] > 1:
         return None
     # A concave limit that meets its chord in the middle is that chord.
     two_valued = builder.integer[price] and high - low == 1
@@ -135,7 +135,7 @@ def _formula(
             values.append(most)
         if not two_valued and not math.isclose(2 * values[2], values[0] + values[1], abs_tol=1e-12):
             return None
-        slope = (values[1] - values[0]) / (high - low)
+        slope = (values[1] - values[0]) / (high - low) if low < high else 0.0
         lines.append((values[0] - slope * low, slope))
     (p, q), (r, s) = lines[0], np.subtract(lines[1], lines[0]).tolist()
     p, q = p - r * box.lower[switch], q - s * box.lower[switch]

@@ -227,6 +227,12 @@ class Program:
     def value(self, point: Floats) -> float:
         return float(self.cost @ point[: self.width])
 
+    def admitting(self, point: Floats) -> Program:
+        """With each row widened just enough for this point."""
+        activity = self.matrix @ point
+        lower, upper = np.minimum(self.row_lower, activity), np.maximum(self.row_upper, activity)
+        return replace(self, row_lower=lower, row_upper=upper)
+
     def value_tolerance(self, point: Floats) -> float:
         """Objective values closer than this to the value at `point` count as equal to it."""
         size = np.abs(self.cost * point[: self.width])

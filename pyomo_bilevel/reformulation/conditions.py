@@ -39,6 +39,12 @@ class Bound(NamedTuple):
 
 USER = "the user"
 NO_BOUND = Bound(math.inf, "none")
+_LEAST_SHARE = 1e-3
+
+
+def sizeable(limit: float, usual: float) -> float:
+    """Zero, or a bound that is not of a tolerance's size: as a big-M that would derail a solver."""
+    return rounded_up(max(float(limit), _LEAST_SHARE * usual)) if limit > 0 else 0.0
 
 
 @dataclass(eq=False)
@@ -73,6 +79,8 @@ class Conditions:
             self._add_sides(Source("column", j), {(j,): 1.0}, builder.lower[j], builder.upper[j])
 
         self.slopes = gradient(follower.objective, follower.own)
+        sizes = (abs(value) for slope in self.slopes.values() for value in slope.values())
+        self._least_slope = min(sizes, default=1.0)
         self.stationarity = {j: dict(self.slopes.get(j, {})) for j in follower.columns}
         for side in self.sides:
             by = (side.multiplier,)
@@ -120,7 +128,10 @@ class Conditions:
     def bound_multiplier(self, side: Side, limit: float, reason: str) -> None:
         """Limit the multiplier's size, unless it has a tighter limit already."""
         if limit < side.multiplier_bound.value:
-            bound = Bound(limit if reason == USER else rounded_up(max(float(limit), 0.0)), reason)
+            if reason != USER:
+                steepest = max([abs(value) for key, value in side.slack.items() if key])
+                limit = sizeable(limit, self._least_slope / steepest)
+            bound = Bound(limit, reason)
             side.multiplier_bound, self.builder.upper[side.multiplier] = bound, bound.value
             if side.name == "equal":
                 self.builder.lower[side.multiplier] = -bound.value

@@ -26,8 +26,8 @@ from pyomo_bilevel.problem.builder import Label
 from pyomo_bilevel.problem.polynomial import Polynomial, add_to, split, value_range
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Floats, Mask, Matrix, positions
-from pyomo_bilevel.reformulation.conditions import Bound, Conditions, Side
-from pyomo_bilevel.reformulation.ranges import Prover, rounded_up
+from pyomo_bilevel.reformulation.conditions import Bound, Conditions, Side, sizeable
+from pyomo_bilevel.reformulation.ranges import Prover
 
 _MOST_BASES = 20_000
 _MOST_COLUMNS_FOR_BASES = 12
@@ -80,7 +80,7 @@ def _slack_bound(
         columns = np.array([key[0] for key in slack if key])
         found = prover.greatest(box, columns, np.array([a for key, a in slack.items() if key]))
         most, reason = found + slack[()], "an LP"
-    return Bound(rounded_up(max(float(most), 0.0)), reason)
+    return Bound(sizeable(most, min([abs(a) for key, a in slack.items() if key])), reason)
 
 
 def _from_dual_rows(conditions: Conditions, program: Program, prover: Prover) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_bilevel import verify
+from pyomo_bilevel import Follower, verify
 from tests import cases, enumeration
 from tests.generators import coupled, general, indifferent
 from tests.support import Condition, build, installed, seeds, solve, values_of
@@ -195,3 +195,31 @@ def test_a_tiny_price_keeps_its_bound():
     m.x.setub(0.01)
     found = solve(m, policy="pessimistic").bilevel
     assert found.bound == pytest.approx(-1000) and 0 < found.objective + 1000 <= found.epsilon <= 1
+
+
+def test_a_multiplier_that_is_nearly_zero_gives_no_tiny_big_m():
+    m = cases.two_variables(
+        lambda x, y: 2 * y, lambda x, y: 2 * x * y, lambda x, y: (), y=pyo.NonPositiveReals
+    )
+    m.x.setub(2)
+    m.follower.y.setlb(-2)
+    m.other = other = Follower()
+    other.w = pyo.Var(within=pyo.Binary)
+    other.cost, other.row = pyo.Objective(expr=other.w), pyo.Constraint(expr=other.w == m.x + 1)
+    found = solve(m, policy="pessimistic", mip_solver="highs").bilevel
+    assert (found.status, found.objective) == ("optimal", 0)
+
+
+def test_a_choice_a_hair_outside_what_the_follower_can_answer_is_not_kept():
+    m = pyo.ConcreteModel()
+    m.x, m.z = pyo.Var(bounds=(0, 2000)), pyo.Var(within=pyo.Integers, bounds=(10, 12))
+    m.f = f = Follower()
+    f.k, f.y = pyo.Var(within=pyo.Integers, bounds=(998, 1000)), pyo.Var(bounds=(1000, 3000))
+    step, extra = m.z - 10, (f.y - 1000) / 1000
+    f.cost = pyo.Objective(expr=-f.k)
+    f.first = pyo.Constraint(expr=-0.003 * m.x + 3 * step + 2 * extra <= 0)
+    f.second = pyo.Constraint(expr=-0.001 * m.x + 3 * step - extra <= 7)
+    m.cost = pyo.Objective(expr=0.001 * (-0.003 * m.x - step + f.k - 993 + extra))
+    found = solve(m, policy="pessimistic").bilevel
+    assert found.bound - 1e-9 <= -0.001 == pytest.approx(found.objective)
+    assert verify(m, "pessimistic")

@@ -181,6 +181,18 @@ def test_dear_goods_and_tiny_rows_change_nothing(options):
         solve_market(two_each([1e12], [1]), **options)
 
 
+def test_a_cent_counts_when_most_goods_are_dear():
+    one = BuyerGroup([[-1] * 5], [-1])
+    market = Market([100, 100.01, *[1e6] * 3], [1, 20000, 1, 1, 1], 1e6, 1e6, [one])
+    assert solve_market(market).profit == pytest.approx(0.01)
+
+
+@pytest.mark.parametrize("method", ["known_solutions", "known_solutions_kkt"])
+def test_a_tax_that_the_second_stage_fixes_at_zero(method):
+    data = ([101, 10, 100, 12], [2, 2, 1, 1], 100, 100, [([[-1] * 4], [-1], 2)])
+    assert_agrees(data, judge.best_profit(*data), method=method)
+
+
 def test_a_huge_tax_or_supply_is_solved_or_refused_with_the_way_out():
     data = (
         [7, 6, 2],

@@ -54,6 +54,7 @@ class Judge:
             search.subsolver,
         )
         self._value_column = dict(zip(self._levels, self.relaxation.values, strict=True))
+        self._has_replies = True
 
     def _terms_of(self, source: Source, levels: Sequence[Level]) -> Polynomial:
         own = set(columns_of(levels).tolist())
@@ -63,7 +64,7 @@ class Judge:
         """None at all if the point is what the leader gets for its choice."""
         program = self._search.problem.program
         played = program.rounded(point[: program.width])
-        answered, cuts = played.copy(), []
+        answered, cuts, self._has_replies = played.copy(), [], True
         for level in self._levels:
             best, is_better = self._best_reply(level, played)
             # The master's reply may be a hair too cheap, and ties are measured from this one.
@@ -87,17 +88,20 @@ class Judge:
         """And whether it beats the one played."""
         search = self._search
         own = search.problem.follower_program(level, played)
+        given = own.rounded(np.resize(played[level.columns], own.width))
         search.counts["follower_solves"] += 1
         best = best_reply(own, search.subsolver)
         if best is NoReply.INFEASIBLE:
-            # The relaxation's reply meets the rows within the tolerances, and no other does.
+            # The choice is a hair outside what the follower can answer: good for cuts alone.
+            self._has_replies = False
+            best = best_reply(own.admitting(given), search.subsolver)
+        if best is NoReply.INFEASIBLE:
             return played[level.columns], False
         if best is NoReply.NONLINEAR:
             raise SubsolverError(f"follower '{level.name}' {best.value}; leave mip_solver unset")
         if isinstance(best, NoReply):
             raise SeemsUnbounded
         tolerance = search.problem.program.with_cost(level.cost).value_tolerance(played)
-        given = own.rounded(np.resize(played[level.columns], own.width))
         return best[: len(level.columns)], own.value(given) > own.value(best) + tolerance
 
     def _face_ties(self, answered: Floats, point: Floats) -> list[Cut]:
@@ -162,5 +166,5 @@ class Judge:
 
     def _offer(self, point: Floats) -> None:
         program = self._search.problem.program
-        if program.admits(point):
+        if self._has_replies and program.admits(point):
             self._search.accept(program.rounded(np.clip(point, program.lower, program.upper)))
