@@ -1,18 +1,22 @@
-"""Switch off one technique at a time, on some families where it acts.
+"""Switch off one technique at a time, on some instances or generated models where it acts.
 
 python benchmarks/ablation.py FOLDER [TECHNIQUE ...]
 """
 
 import contextlib
+import dataclasses
 import functools
 import os
 import sys
 from pathlib import Path
 
+import pyomo.environ as pyo
+import scenarios
+
 from pyomo_bilevel import bench, techniques
 from pyomo_bilevel.bench.tables import score
 
-# technique: (families, seconds). Heuristics matter when time runs out, so theirs is short.
+# technique: (families, seconds, flags). Heuristics matter when time runs out, so theirs is short.
 TRIALS = {
     "sign_fixing": ("denegre|xu-wang", 5),
     "dominance": ("zhang|tang|^knapsack", 5),
@@ -24,28 +28,52 @@ TRIALS = {
     "projection": ("firefighter|^knapsack", 5),
     "reply_pool": ("generalized", 5),
     "heuristics": ("firefighter|^knapsack|zhang|xu-wang", 0.5),
+    "worst_first": ("zhang", 5, "--policy=pessimistic"),
+    "rounded_choices": ("^knapsack", 5, "--method=follower_optimality"),
+    "big_m_by_variable": ("^knapsack", 5, "--method=follower_optimality"),
+}
+# No instance has many followers. technique: (models, seconds).
+SCENARIOS = [functools.partial(scenarios.build, kind, 50) for kind in scenarios.KINDS]
+GENERATED = {
+    "many_followers": (SCENARIOS, 10),
+    "vertex_tables": (SCENARIOS, 10),
 }
 
 
 @functools.cache
-def run(case, limit, without):
+def on_instances(without, families, limit, *flags):
     os.environ[techniques.VARIABLE] = without
+    cases = bench.find_cases(Path(sys.argv[1]), None, families)
+    is_checked = "--policy=pessimistic" not in flags  # The known optima are optimistic.
+    cases = [case if is_checked else dataclasses.replace(case, reference=None) for case in cases]
     with contextlib.redirect_stdout(sys.stderr):
-        (found,) = bench.run_all([case], [f"--time-limit={limit}"], limit)
-    assert not found.fault, found
-    return found
+        runs = bench.run_all(cases, [f"--time-limit={limit}", *flags], limit)
+    assert not any(run.fault for run in runs), runs
+    return [(run.proved, run.seconds) for run in runs], sum(
+        run.near for run in runs
+    ) if is_checked else None
+
+
+def on_models(without, makers, limit):
+    os.environ[techniques.VARIABLE] = without
+    solver = pyo.SolverFactory("bilevel_bc", time_limit=limit)
+    runs = [solver.solve(make()).bilevel for make in makers]
+    return [(run.status == "optimal", run.seconds) for run in runs], None
 
 
 if __name__ == "__main__":
     print("| technique | instances | limit (s) | optimal | within 1% | shifted mean (s) |")
     print("|---|--:|--:|--:|--:|--:|")
-    for name in sys.argv[2:] or TRIALS:
-        families, limit = TRIALS[name]
-        cases, sides = bench.find_cases(Path(sys.argv[1]), None, families), []
+    for name in sys.argv[2:] or TRIALS | GENERATED:
+        run, trial = (
+            (on_instances, TRIALS[name]) if name in TRIALS else (on_models, GENERATED[name])
+        )
+        limit, sides = trial[1], []
         for without in ("", name):
-            runs = [run(case, limit, without) for case in cases]
+            ends, near = run(without, *trial)
             # Start-up is no part of the limit, so a proof just inside it still counts.
-            solved, mean = score([(r.proved, min(r.seconds, limit)) for r in runs], limit)
-            sides.append((solved, sum(r.near for r in runs), f"{mean:.2f}"))
-        cells = " | ".join(f"{on} → {off}" for on, off in zip(*sides, strict=True))
-        print(f"| `{name}` | {len(cases)} | {limit} | {cells} |", flush=True)
+            solved, mean = score([(proved, min(took, limit)) for proved, took in ends], limit)
+            sides.append((solved, near, f"{mean:.2f}"))
+        pairs = zip(*sides, strict=True)
+        cells = " | ".join("" if on is None else f"{on} → {off}" for on, off in pairs)
+        print(f"| `{name}` | {len(ends)} | {limit} | {cells} |", flush=True)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_bilevel import tolerances
 from pyomo_bilevel.algorithms.evaluation import has_many_followers
 from pyomo_bilevel.algorithms.policy import sharpened
 from pyomo_bilevel.algorithms.preparation import check_products, linearize, replace_followers
@@ -42,9 +43,12 @@ class Choice(NamedTuple):
 
 
 def plan(
-    problem: Problem, options: Options, subsolver: Subsolver
+    problem: Problem, options: Options, subsolver: Subsolver, wary: bool = False
 ) -> tuple[Reduction | None, Choice]:
-    """The problem made ready for an engine, or None if it has no point, and the method for it."""
+    """The problem made ready for an engine, or None if it has no point, and the method for it.
+
+    If `wary`, cuts have failed, so no lopsided follower is left to them that need not be.
+    """
     had_followers = bool(problem.followers)
     for k, level in enumerate(problem.followers):
         if level.duals:
@@ -68,7 +72,7 @@ def plan(
         )
     if may_rewrite and problem.program.products and options.method in ("auto", *CONDITION_METHODS):
         problem = tighten_paths(problem)
-    problem, used = _replace_convex_followers(problem, options.method, subsolver)
+    problem, used = _replace_convex_followers(problem, options.method, subsolver, wary)
     check_spread(problem, problem.followers)
     if problem.program.products:
         problem = linearize(problem, subsolver)
@@ -93,14 +97,15 @@ def _check_duals(follower: FollowerTerms) -> None:
 
 
 def _replace_convex_followers(
-    problem: Problem, method: str, subsolver: Subsolver
+    problem: Problem, method: str, subsolver: Subsolver, wary: bool
 ) -> tuple[Problem, set[str]]:
     obstacles = [why_not_by_cuts(problem, level) for level in problem.followers]
     # Cuts may never run out of leader choices; the conditions cover them all at once.
     endless = method == "auto" and has_endless_linking(problem)
     # Cuts compare sums of costs; the conditions take each cost apart.
+    limit = tolerances.WIDE_SPREAD if wary else 1 / tolerances.RELATIVE_OPTIMALITY
     lopsided = [
-        method == "auto" and not level.adverse and problem.is_lopsided(level)
+        method == "auto" and not level.adverse and problem.cost_spread(level) > limit
         for level in problem.followers
     ]
     needs_them = any(obstacles) or any(lopsided) or problem.program.products or endless
@@ -142,8 +147,8 @@ def _check_solver(problem: Problem, options: Options, subsolver: Subsolver) -> N
     if options.method == "branch_and_cut" and (len(products) or program.sos1):
         culprits = products if len(products) else np.array(program.sos1[0])
         raise ModelError(
-            "branch_and_cut needs a linear relaxation, which "
-            f"{listing(problem.names_of(culprits), 3)} rules out; use method='auto'"
+            "branch_and_cut needs a linear relaxation, and there is none for "
+            f"{listing(problem.names_of(culprits), 3)}; use method='auto'"
         )
 
 

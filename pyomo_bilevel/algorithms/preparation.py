@@ -98,7 +98,7 @@ def check_products(problem: Problem, subsolver: Subsolver) -> None:
     products = np.array([product.column for product in problem.program.open_products], np.intp)
     if len(products) and not subsolver.backend.takes_products:
         raise ModelError(
-            f"the product {listing(problem.names_of(products[-3:]))} has no exact linear form, and "
+            f"there is no exact linear form for {listing(problem.names_of(products[-3:]))}, and "
             f"mip_solver '{subsolver.backend.name}' is not a global nonlinear solver; leave it "
             "unset, or make one factor a bounded integer and bound the other"
         )

@@ -57,20 +57,18 @@ def solve_problem(
     if options.policy == "pessimistic":
         problem = pessimistic(problem)
     run = _Run(problem, options, backend, started, observer)
-    termination, message = run.guarded(lambda: run.search_all(start, prepare))
     try:
-        return run.conclude(termination, message)
+        return run.solve(start, prepare)
     except SubsolverError:
-        if termination is Termination.INTERRUPTED:
-            run.search = None
-            return run.conclude(termination, message)
-        if run.choice.method != "strong_duality" or options.method == "kkt":
+        if run.choice.method == "strong_duality" and options.method != "kkt":
+            # One equation hides a solver's tolerance better than its separate terms do.
+            options, failed = replace(options, method="kkt"), "the duality equation"
+        elif options.method == "auto" and run.has_cut_on_lopsided_costs():
+            failed = "cuts on costs this far apart"
+        else:
             raise
-    # One equation hides a solver's tolerance better than its separate terms do.
-    again = solve_problem(
-        problem, replace(options, method="kkt"), backend, started, start, observer
-    )
-    return replace(again, reason="the point from the duality equation failed its check")
+    again = _Run(problem, options, backend, started, observer).solve(start, None, wary=True)
+    return replace(again, reason=f"{failed} gave no point that passed its check")
 
 
 def solve_by(
@@ -111,6 +109,26 @@ class _Run:
         self.search: Search | None = None
         self.walk: Walk | None = None
 
+    def solve(self, start: Floats | None, prepare: Prepare | None, wary: bool = False) -> Result:
+        termination, message = self.guarded(lambda: self.search_all(start, prepare, wary))
+        try:
+            return self.conclude(termination, message)
+        except SubsolverError:
+            if termination is not Termination.INTERRUPTED:
+                raise
+        self.search = None
+        return self.conclude(termination, message)
+
+    def has_cut_on_lopsided_costs(self) -> bool:
+        """For a follower that has optimality conditions to fall back on."""
+        if self.reduction is None or self.choice.replaced is not None:
+            return False
+        problem, whole = self.reduction.problem, self.reduction.problem.program.integer
+        return any(
+            problem.is_lopsided(level) and not (level.adverse or whole[level.columns].any())
+            for level in problem.followers
+        )
+
     def guarded(self, work: Callable[[], tuple[Termination, str]]) -> tuple[Termination, str]:
         try:
             with ctrl_c_ends_time(defers=self.options.mip_solver is None):
@@ -128,10 +146,12 @@ class _Run:
         except (SeemsUnbounded, NoWorst):
             return Termination.UNPROVED, diagnosis.missing_bounds(self.problem)
 
-    def search_all(self, start: Floats | None, prepare: Prepare | None) -> tuple[Termination, str]:
+    def search_all(
+        self, start: Floats | None, prepare: Prepare | None, wary: bool
+    ) -> tuple[Termination, str]:
         if self.options.method in ALGORITHMS:
             return self.follow_paper()
-        self.reduction, self.choice = plan(self.problem, self.options, self.subsolver)
+        self.reduction, self.choice = plan(self.problem, self.options, self.subsolver, wary)
         if self.reduction is None:
             return self.infeasible()
         reduced = self.reduction.problem

@@ -184,7 +184,10 @@ class Subsolver:
 
     def cleaned(self, program: Program, raw: Floats) -> Floats | None:
         """A solver's point made exact if need be, or None if it cannot be made feasible."""
-        point = program.rounded(raw)
+        # A product would magnify the little by which a solver may pass a factor's bound.
+        near = np.clip(raw, program.lower, program.upper)
+        is_near = program.open_products and np.allclose(raw, near, 0, tolerances.FEASIBILITY)
+        point = program.rounded(near if is_near else raw)
         if not program.admits(point, max(tolerances.NOISE, self.backend.precision)):
             polished = self._polished(program, point)
             was_moved = np.abs(raw - point)[program.integer].max(initial=0) > tolerances.NOISE

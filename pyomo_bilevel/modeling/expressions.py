@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 from typing import Any
@@ -15,7 +16,7 @@ from pyomo.repn import generate_standard_repn
 
 from pyomo_bilevel.errors import ModelError
 from pyomo_bilevel.problem.polynomial import Polynomial, add_to, scaled, times
-from pyomo_bilevel.tolerances import INFINITE
+from pyomo_bilevel.tolerances import CANCELLATION, INFINITE, NOISE
 
 _CANNOT_EVALUATE = (ArithmeticError, AttributeError, PyomoException, TypeError, ValueError)
 _HIGHEST_POWER = 16
@@ -53,6 +54,11 @@ class Reader:
                 add_to(
                     result, self._without_binary_powers(self._expand(terms.nonlinear_expr, source))
                 )
+            if tiny := [key for key, a in result.items() if key and 0 < abs(a) < NOISE]:
+                # Pyomo adds like terms without noticing that they cancel but for rounding.
+                with contextlib.suppress(NotPolynomial):
+                    netted = self._expand(expression, source)
+                    result |= {key: 0.0 for key in tiny if netted.get(key) == 0}
         except NotPolynomial:
             raise
         except _CANNOT_EVALUATE as error:
@@ -74,7 +80,7 @@ class Reader:
 
     def _expand(self, node: Any, source: Any) -> Polynomial:
         if not is_potentially_variable(node) or (node.is_variable_type() and node.fixed):
-            return {(): float(value(node))}
+            return {(): _constant(node)}
         if node.is_variable_type():
             return {(self.column(node),): 1.0}
         if node.is_named_expression_type():
@@ -108,6 +114,15 @@ class Reader:
             idle = {at for at in repeats if self.variables[key[at]].is_binary()}
             add_to(result, {tuple(j for at, j in enumerate(key) if at not in idle): number})
         return result
+
+
+def _constant(node: Any) -> float:
+    if isinstance(node, numeric_expr.ProductExpression):
+        return math.prod(map(_constant, node.args))
+    total = float(value(node))
+    if isinstance(node, numeric_expr.SumExpression):
+        return total * (abs(total) >= CANCELLATION * max(abs(value(part)) for part in node.args))
+    return total
 
 
 def _unreadable(component: Any, error: Exception) -> ModelError:

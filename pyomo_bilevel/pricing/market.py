@@ -52,7 +52,10 @@ def _check_orders(orders: Mapping[str, _Order]) -> None:
     for name, order in orders.items():
         other = first.setdefault(frozenset(order), name)
         if order != orders[other]:
-            raise ModelError(f"{name} lists the goods in another order than {other}; reindex it")
+            raise ModelError(
+                f"{name} lists the goods in another order than {other}; reindex it to match them "
+                "by label, or pass its .to_numpy() to match them by position"
+            )
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -62,7 +65,7 @@ class BuyerGroup:
     A: Floats
     b: Floats
     size: int
-    _order: _Order = field(repr=False)
+    _order: _Order = field(init=False, repr=False)
 
     def __init__(self, A: ArrayLike, b: ArrayLike, size: int = 1) -> None:
         rows, sides = _numbers("A", A, 2), _numbers("b", b, 1)

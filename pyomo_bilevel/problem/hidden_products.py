@@ -118,7 +118,7 @@ def _formula(
     two_valued = builder.integer[price] and high - low == 1
     samples = (low, high) if two_valued else (low, high, (low + high) / 2)
     whole = builder.integer[column]
-    lines = []
+    lines, size = [], 0.0
     for b in (box.lower[switch], box.upper[switch]):
         values = []
         for x in samples:
@@ -127,18 +127,23 @@ def _formula(
                 terms = builder.terms(Source("row", row))
                 rest = terms.get(price, 0.0) * x + terms.get(switch, 0.0) * b
                 ends = sorted((side - rest) / terms[column] for side in builder.sides(row))
+                size = max(size, abs(rest / terms[column]))
                 least, most = max(least, ends[0]), min(most, ends[1])
             if whole and two_valued:
                 least, most = float(ceil(least, 0.0)), float(floor(most, 0.0))
             if not abs(most - least) <= tolerances.ROUNDOFF * min(max(1, abs(most)), 1e6):
                 return None
             values.append(most)
+            size = max(size, abs(most))
         if not two_valued and not math.isclose(2 * values[2], values[0] + values[1], abs_tol=1e-12):
             return None
         slope = (values[1] - values[0]) / (high - low) if low < high else 0.0
         lines.append((values[0] - slope * low, slope))
     (p, q), (r, s) = lines[0], np.subtract(lines[1], lines[0]).tolist()
     p, q = p - r * box.lower[switch], q - s * box.lower[switch]
+    # What the subtractions leave of a zero would decide the follower's ties.
+    noise, reach = tolerances.ROUNDOFF * size, max(abs(low), abs(high))
+    p, q, r, s = (a * (abs(a) * x > noise) for a, x in ((p, 1), (q, reach), (r, 1), (s, reach)))
     if whole and not (builder.integer[price] and all(a == round(a) for a in (p, q, r, s))):
         return None
     return {(): p, (price,): q, (switch,): r, tuple(sorted((price, switch))): s}

@@ -97,14 +97,26 @@ def scale_cost(cost: Floats, integer: Mask) -> tuple[Floats, float]:
     return scaled.dense()[0], float(factor[0])
 
 
+def is_residue(values: Floats, largest: Floats | float) -> Mask:
+    """Whether each is what arithmetic on the data left of a zero. Scaling would make it bind."""
+    return np.abs(values) < np.minimum(tolerances.ROUNDOFF * largest, tolerances.NOISE)
+
+
+def _without_residues(matrix: Matrix) -> Matrix:
+    size, largest = np.abs(matrix.values), np.zeros(matrix.height)
+    if size.min(initial=1) >= tolerances.NOISE:
+        return matrix
+    np.maximum.at(largest, matrix.rows, size)
+    return matrix.keeping(~is_residue(size, largest[matrix.rows]))
+
+
 def scale_problem(problem: Problem) -> Problem:
     """The same solutions, with whole sides and bounds where the values are whole.
 
-    A follower's objective keeps only the terms that it can change, and not the rounding error
-    that a subtraction has left of a zero.
+    A follower's objective keeps only the terms that it can change. Residues count as zero.
     """
     given = problem.program
-    matrix, row_factor, integral = scale_rows(given.matrix, given.integer)
+    matrix, row_factor, integral = scale_rows(_without_residues(given.matrix), given.integer)
     row_lower, row_upper = given.row_lower * row_factor, given.row_upper * row_factor
     slack = tolerances.FEASIBILITY * np.minimum(row_factor, 1)
     cost, factor = scale_cost(given.cost, given.integer)
@@ -118,8 +130,7 @@ def scale_problem(problem: Problem) -> Problem:
 
     def scaled(level: Level) -> Level:
         cost = level.cost * problem.moved_by(level)
-        noise = tolerances.CANCELLATION * np.abs(cost[level.columns]).max(initial=0)
-        cost[level.columns] *= np.abs(cost[level.columns]) >= min(noise, tolerances.NOISE)
+        cost[is_residue(cost, np.abs(cost).max(initial=0))] = 0
         cost, factor = scale_cost(cost, given.integer)
         duals = (d._replace(factor=d.factor * row_factor[d.row] / factor) for d in level.duals)
         return replace(level, cost=cost, units=Units(), duals=tuple(duals))

@@ -8,10 +8,13 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from pyomo_bilevel import tolerances
 from pyomo_bilevel.errors import ModelError
 from pyomo_bilevel.problem.builder import Builder
 from pyomo_bilevel.problem.polynomial import Polynomial
+from pyomo_bilevel.problem.scaling import is_residue
 from pyomo_bilevel.reformulation.conditions import USER, Conditions, Side
 
 MODES = ("auto", "big_m", "sos1", "mpec")
@@ -20,8 +23,10 @@ MODES = ("auto", "big_m", "sos1", "mpec")
 def impose(conditions: Conditions, mode: str) -> None:
     """Under "mpec" the pairs are added as under "sos1"; only their Pyomo form differs."""
     builder = conditions.builder
-    slopes = [abs(value) for value in conditions.follower.objective.values()]
-    cost_size = math.sqrt(min(slopes, default=1.0) * max(slopes, default=1.0))
+    slopes = np.abs([*conditions.follower.objective.values()] or [1.0])
+    least, most = slopes[~is_residue(slopes, slopes.max())].min(), slopes.max()
+    # Beside a large penalty, the small costs decide the reply, and a loose binary would hide them.
+    cost_size = least if most > tolerances.WIDE_SPREAD * least else math.sqrt(least * most)
     for side in conditions.inequalities:
         if mode == "big_m" or (mode == "auto" and _is_moderate(side, cost_size)):
             _by_binary(builder, side)

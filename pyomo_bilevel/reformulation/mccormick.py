@@ -63,7 +63,9 @@ class Linearizer:
         for j in factors:
             low, high = self.range((j,), self.home(factors, owner))
             if math.isinf(high - low):
-                return f"'{builder.name(Source('column', j))}' has no proved bounds; give it some"
+                name = builder.name(Source("column", j))
+                how = ", with big_m= when the conditions are made" * (".multiplier[" in name)
+                return f"'{name}' has no proved bounds; give it some{how}"
         return None
 
     def home(self, factors: Iterable[int], owner: int) -> int:
