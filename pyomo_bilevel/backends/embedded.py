@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from pyomo_bilevel.backends.highs import Highs
 from pyomo_bilevel.backends.rescaled import Rescaled
 from pyomo_bilevel.options import Options
 from pyomo_bilevel.problem.program import Program
+
+if TYPE_CHECKING:
+    from pyomo_bilevel.backends.scip import Scip
 
 # HiGHS spends these on cuts at the root; plain branching in SCIP is then often much faster.
 _MANY_ITERATIONS = 100
@@ -40,11 +44,16 @@ class Embedded(Backend):
         """For small programs of one shape: whether SCIP is to try them first."""
 
     def solve(self, program: Program, seconds: float, cutoff: float, effort: Effort) -> Outcome:
-        needs_scip = bool(program.sos1 or program.open_products)
+        if program.open_products:
+            from pyomo_bilevel.backends.spatial import solve_with_products
+
+            self.name = "SCIP"
+            return solve_with_products(self._scip(), program, seconds, cutoff, effort)
+        needs_scip = bool(program.sos1)
         is_small_mip = effort in (Effort.SMALL, Effort.CHECK) and program.integer.any()
         shape = program.height, program.width
         if needs_scip:
-            is_easy = effort is Effort.SMALL and not (program.open_products or self._for_scip)
+            is_easy = effort is Effort.SMALL and not self._for_scip
         else:
             is_easy = bool(is_small_mip and self._lightly.get(shape))
         if is_easy:
@@ -90,7 +99,7 @@ class Embedded(Backend):
     def close(self) -> None:
         self._highs.close()
 
-    def _scip(self) -> Backend:
+    def _scip(self) -> Scip:
         from pyomo_bilevel.backends.scip import Scip
 
         return Scip(self._seed, self._for_scip)

@@ -21,16 +21,14 @@ class Rescaled(Backend):
     def solve(self, program: Program, seconds: float, cutoff: float, effort: Effort) -> Outcome:
         size = np.maximum(np.abs(program.lower), np.abs(program.upper))
         size = np.where(~program.integer & (size > 0) & np.isfinite(size), size, 1.0)
-        unit, matrix = np.exp2(np.round(np.log2(size))), program.matrix
-        values, largest = matrix.values * unit[matrix.columns], np.zeros(program.height)
-        np.maximum.at(largest, matrix.rows, np.abs(values))
+        unit = np.exp2(np.round(np.log2(size)))
+        program = program.in_units(unit)
+        matrix, largest = program.matrix, np.zeros(program.height)
+        np.maximum.at(largest, matrix.rows, np.abs(matrix.values))
         factor = _LARGEST_ENTRY / np.exp2(np.round(np.log2(np.where(largest > 0, largest, 1))))
         scaled = replace(
             program,
-            cost=program.cost * unit,
-            lower=program.lower / unit,
-            upper=program.upper / unit,
-            matrix=matrix.with_values(values * factor[matrix.rows]),
+            matrix=matrix.with_values(matrix.values * factor[matrix.rows]),
             row_lower=program.row_lower * factor,
             row_upper=program.row_upper * factor,
             products=(),

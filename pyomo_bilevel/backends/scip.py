@@ -18,6 +18,8 @@ from pyomo_bilevel.errors import OptionError, SubsolverError
 from pyomo_bilevel.problem.program import Program, Row
 
 _FEW_NODES = 500
+_NODES_TO_PROBE = 30
+_NODE_LIMITS = ("nodelimit", "totalnodelimit")
 
 
 class Scip(Backend):
@@ -29,6 +31,21 @@ class Scip(Backend):
         self._seed, self._options = seed, options
 
     def solve(self, program: Program, seconds: float, cutoff: float, effort: Effort) -> Outcome:
+        found, has_ended = _run(self._model(program), program, seconds, cutoff)
+        if not has_ended:
+            raise SubsolverError("SCIP stopped at the node limit in mip_options")
+        return found
+
+    def with_gap(self, absolute: float) -> Scip:
+        return Scip(self._seed, {**self._options, "limits/absgap": absolute})
+
+    def probe(self, program: Program, seconds: float, cutoff: float) -> Outcome:
+        """A short search. Its end counts as a time limit."""
+        model = self._model(program)
+        model.setParam("limits/totalnodes", _NODES_TO_PROBE)
+        return _run(model, program, seconds, cutoff)[0]
+
+    def _model(self, program: Program) -> pyscipopt.Model:
         model = new_model(self._seed)
         if program.open_products:
             # Spatial branching closes a gap only in the limit.
@@ -36,10 +53,7 @@ class Scip(Backend):
             model.setParam("limits/gap", tolerances.RELATIVE_OPTIMALITY)
             model.setParam("numerics/feastol", tolerances.NONLINEAR_FEASIBILITY)
         set_options(model, self._options)
-        found = _run(model, program, seconds, cutoff)
-        if found is None:
-            raise SubsolverError("SCIP stopped at the node limit in mip_options")
-        return found
+        return model
 
 
 def solve_lightly(program: Program, seconds: float, cutoff: float, seed: int) -> Outcome | None:
@@ -47,11 +61,14 @@ def solve_lightly(program: Program, seconds: float, cutoff: float, seed: int) ->
     model = new_model(seed)
     lighten(model)
     model.setParam("limits/nodes", _FEW_NODES)
-    return _run(model, program, seconds, cutoff)
+    found, has_ended = _run(model, program, seconds, cutoff)
+    return found if has_ended else None
 
 
-def _run(model: pyscipopt.Model, program: Program, seconds: float, cutoff: float) -> Outcome | None:
-    """Frees the model. None at a node limit."""
+def _run(
+    model: pyscipopt.Model, program: Program, seconds: float, cutoff: float
+) -> tuple[Outcome, bool]:
+    """Frees the model. The flag is false at a node limit."""
     is_ours = True
     try:
         variables = load(model, program)
@@ -63,11 +80,11 @@ def _run(model: pyscipopt.Model, program: Program, seconds: float, cutoff: float
             model.setParam("misc/catchctrlc", False)
             is_ours = False
             if not ends_in_time(lambda: optimize(model), lambda: _interrupt(model)):
-                return Outcome(Stop.TIME_LIMIT)
+                return Outcome(Stop.TIME_LIMIT), True
             is_ours = True
         else:
             optimize(model)
-        return None if model.getStatus() == "nodelimit" else _outcome(model, variables)
+        return _outcome(model, variables), model.getStatus() not in _NODE_LIMITS
     finally:
         if is_ours:
             model.free()
@@ -106,13 +123,13 @@ def _outcome(model: pyscipopt.Model, variables: list[Any]) -> Outcome:
         if pressed_at() == math.inf:
             press()  # SCIP caught the signal in Python's place.
         status = "timelimit"
-    if status not in ("optimal", "gaplimit", "timelimit"):
+    if status not in ("optimal", "gaplimit", "timelimit", *_NODE_LIMITS):
         raise SubsolverError(f"SCIP stopped with '{status}'")
     point, bound = None, model.getDualbound()
     if model.getNSols():
         best = model.getBestSol()
         point = np.array([best[variable] for variable in variables])
-    stop = Stop.TIME_LIMIT if status == "timelimit" else Stop.OPTIMAL
+    stop = Stop.OPTIMAL if status in ("optimal", "gaplimit") else Stop.TIME_LIMIT
     return Outcome(stop, point, -math.inf if model.isInfinity(-bound) else bound)
 
 

@@ -81,6 +81,12 @@ class Program:
     def with_cost(self, cost: Floats) -> Program:
         return replace(self, cost=cost)
 
+    def in_units(self, unit: Floats) -> Program:
+        """Its point z stands for unit * z. A product's unit must be that of its factors."""
+        matrix = self.matrix.with_values(self.matrix.values * unit[self.matrix.columns])
+        lower, upper = self.lower / unit, self.upper / unit
+        return replace(self, cost=self.cost * unit, lower=lower, upper=upper, matrix=matrix)
+
     def with_bounds(self, columns: Ints, lower: ArrayLike, upper: ArrayLike) -> Program:
         new_lower, new_upper = self.lower.copy(), self.upper.copy()
         new_lower[columns], new_upper[columns] = lower, upper

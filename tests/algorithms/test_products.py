@@ -2,10 +2,16 @@
 
 import itertools
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 from pyomo_bilevel import Follower
+from pyomo_bilevel.backends.embedded import Embedded
+from pyomo_bilevel.backends.subsolver import Subsolver
+from pyomo_bilevel.options import Options
+from pyomo_bilevel.problem.program import Product, Program
+from pyomo_bilevel.problem.sparse import Matrix
 from tests.generators import CONVEX_KINDS, case
 from tests.nonlinear import GAMES, Game, game, toll_model
 from tests.support import ENGINES, assert_agrees, close_to, installed, seeds, value_by
@@ -97,3 +103,37 @@ def test_with_a_given_mip_solver(name):
             print(kind, "seed", seed)
             problem, expected = game(kind, seed)
             assert value_by("bilevel_bc", problem.model(), mip_solver=name) == close_to(expected)
+
+
+@pytest.mark.parametrize("seed", seeds(6))
+def test_cournot_followers_with_outputs_near_1e5(seed):
+    rng = np.random.default_rng(seed)
+    price, cost, top = rng.uniform(200, 400), rng.uniform(15, 50, 2), rng.uniform(2e4, 9e4, 2)
+
+    def loss(x, y):
+        output = 8000 * x[0]
+        return 2e9 * x[0] - 8760 * (price - 20 - 0.002 * (output + y[0] + y[1])) * output
+
+    def potential(x, y):
+        margins = sum((price - 16 * x[0] - cost[i]) * y[i] for i in (0, 1))
+        return 0.002 * (y[0] ** 2 + y[0] * y[1] + y[1] ** 2) - margins
+
+    x, y = np.linspace(0, 12, 24001), np.zeros((2, 24001))
+    for i in (0, 1) * 30:
+        y[i] = np.clip((price - 16 * x - 0.002 * y[1 - i] - cost[i]) / 0.004, 0, top[i])
+    theirs = [(0, most, False) for most in top]
+    m = Game([(0, 12, False)], theirs, loss, potential, lambda x, y: []).model()
+    best = pytest.approx(loss([x], y).min(), rel=1e-4)
+    assert value_by("bilevel_bc", m, time_limit=30) == best
+
+
+def test_a_factor_a_hair_past_its_bound_does_not_spoil_the_point():
+    program = Program(
+        *np.array([[0.0, 0, 1], [0, 0, 0], [300, 500, 1e5]]),
+        np.zeros(3, bool),
+        Matrix.of_rows([], 3),
+        *np.empty((2, 0)),
+        products=(Product(2, (0, 1)),),
+    )
+    point = Subsolver(Embedded(Options())).cleaned(program, np.array([-8e-9, 480, 0]))
+    assert point.tolist() == [0, 480, 0]

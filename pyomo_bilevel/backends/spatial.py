@@ -1,0 +1,80 @@
+"""Programs with products of continuous variables, in units that SCIP can branch on.
+
+Its tolerances are absolute, so with factors near 1e5 it asks for more digits of their squares than
+there are. Bounds may be loose, so the units come from a point that a short search finds.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+
+import numpy as np
+
+from pyomo_bilevel.backends.base import Effort, Outcome, Stop
+from pyomo_bilevel.backends.interrupts import pressed_at
+from pyomo_bilevel.backends.scip import Scip
+from pyomo_bilevel.errors import SubsolverError
+from pyomo_bilevel.problem.program import Program
+from pyomo_bilevel.problem.sparse import Floats, marked
+from pyomo_bilevel.tolerances import OPTIMALITY
+
+_USUAL_SIZE = 16
+_LARGE_SIZE = 1000
+_USUAL_VALUE = 100
+_LEAST_COST = 0.1
+
+
+def solve_with_products(
+    scip: Scip, program: Program, seconds: float, cutoff: float, effort: Effort
+) -> Outcome:
+    factors = np.array([j for product in program.open_products for j in product.factors], np.intp)
+    size = np.maximum(np.abs(program.lower), np.abs(program.upper))
+    size[program.integer | ~marked(factors, program.width)] = 0
+    if size.max() < _LARGE_SIZE:
+        return scip.solve(program, seconds, cutoff, effort)
+    deadline = time.perf_counter() + seconds
+
+    def left() -> float:
+        return max(min(deadline, pressed_at()) - time.perf_counter(), 0.0)
+
+    def probe(unit: Floats) -> Outcome:
+        try:
+            return _restored(scip.probe(program.in_units(unit), left(), cutoff), unit, 1.0)
+        except SubsolverError:
+            return Outcome(Stop.TIME_LIMIT)
+
+    first = probe(np.ones(program.width))
+    if first.stop is not Stop.TIME_LIMIT or not left():
+        return first
+    sample = first.point
+    if sample is None:
+        sample = probe(_units(program, np.where(np.isfinite(size), size, 0))).point
+    if sample is None or (seen := np.abs(sample[size > 0]).max()) < _LARGE_SIZE:
+        found = scip.solve(program, left(), cutoff, effort)
+    else:
+        unit = _units(program, np.minimum(size, seen))
+        scaled = program.in_units(unit)
+        money = _money_unit(scaled, sample / unit)
+        scaled, scip = scaled.with_cost(scaled.cost / money), scip.with_gap(OPTIMALITY / money)
+        found = _restored(scip.solve(scaled, left(), cutoff / money, effort), unit, money)
+    return first if found.stop is Stop.TIME_LIMIT and found.point is None else found
+
+
+def _units(program: Program, size: Floats) -> Floats:
+    unit = np.exp2(np.round(np.log2(np.maximum(size / _USUAL_SIZE, 1))))
+    for column, factors, _ in program.products:
+        unit[column] = math.prod(unit[j] for j in factors)
+    return unit
+
+
+def _money_unit(program: Program, point: Floats) -> float:
+    """The value at the point becomes moderate, unless a cost would sink towards the tolerances."""
+    terms = np.abs(program.cost * program.rounded(point)).sum()
+    least = np.abs(program.cost[program.cost != 0]).min(initial=math.inf)
+    return 2.0 ** round(math.log2(max(min(terms / _USUAL_VALUE, least / _LEAST_COST), 1)))
+
+
+def _restored(found: Outcome, unit: Floats, money: float) -> Outcome:
+    point = None if found.point is None else found.point * unit
+    return Outcome(found.stop, point, found.bound * money)
