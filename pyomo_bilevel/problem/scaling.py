@@ -97,17 +97,22 @@ def scale_cost(cost: Floats, integer: Mask) -> tuple[Floats, float]:
     return scaled.dense()[0], float(factor[0])
 
 
-def is_residue(values: Floats, largest: Floats | float) -> Mask:
-    """Whether each is what arithmetic on the data left of a zero. Scaling would make it bind."""
-    return np.abs(values) < np.minimum(tolerances.ROUNDOFF * largest, tolerances.NOISE)
+def is_residue(values: Floats, largest: Floats | float, reach: Floats | float = 0.0) -> Mask:
+    """Whether each is what arithmetic on the data left of a zero. Scaling would make it bind.
+
+    One whose variable may `reach` far enough to make it count is meant.
+    """
+    size = np.abs(values)
+    is_tiny = size < np.minimum(tolerances.ROUNDOFF * largest, tolerances.NOISE)
+    return is_tiny & (size * reach < tolerances.FEASIBILITY * largest)
 
 
-def _without_residues(matrix: Matrix) -> Matrix:
+def _without_residues(matrix: Matrix, reach: Floats) -> Matrix:
     size, largest = np.abs(matrix.values), np.zeros(matrix.height)
     if size.min(initial=1) >= tolerances.NOISE:
         return matrix
     np.maximum.at(largest, matrix.rows, size)
-    return matrix.keeping(~is_residue(size, largest[matrix.rows]))
+    return matrix.keeping(~is_residue(size, largest[matrix.rows], reach[matrix.columns]))
 
 
 def scale_problem(problem: Problem) -> Problem:
@@ -116,7 +121,8 @@ def scale_problem(problem: Problem) -> Problem:
     A follower's objective keeps only the terms that it can change. Residues count as zero.
     """
     given = problem.program
-    matrix, row_factor, integral = scale_rows(_without_residues(given.matrix), given.integer)
+    reach = np.nan_to_num(np.abs([given.lower, given.upper]), posinf=0).max(axis=0)
+    matrix, row_factor, integral = scale_rows(_without_residues(given.matrix, reach), given.integer)
     row_lower, row_upper = given.row_lower * row_factor, given.row_upper * row_factor
     slack = tolerances.FEASIBILITY * np.minimum(row_factor, 1)
     cost, factor = scale_cost(given.cost, given.integer)
@@ -130,7 +136,7 @@ def scale_problem(problem: Problem) -> Problem:
 
     def scaled(level: Level) -> Level:
         cost = level.cost * problem.moved_by(level)
-        cost[is_residue(cost, np.abs(cost).max(initial=0))] = 0
+        cost[is_residue(cost, np.abs(cost).max(initial=0), reach)] = 0
         cost, factor = scale_cost(cost, given.integer)
         duals = (d._replace(factor=d.factor * row_factor[d.row] / factor) for d in level.duals)
         return replace(level, cost=cost, units=Units(), duals=tuple(duals))

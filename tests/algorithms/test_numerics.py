@@ -186,6 +186,17 @@ def test_what_decimal_arithmetic_leaves_of_a_zero_does_not_bind(name):
         assert value_by("bilevel_bc", m) == close_to(-6)
 
 
+def test_a_tiny_coefficient_of_a_huge_variable_is_kept():
+    m = Game(
+        [(1e12, 5e12, False)],
+        [(0, 1, False)],
+        lambda x, y: -y[0],
+        lambda x, y: -y[0],
+        lambda x, y: [y[0] - 1e-13 * x[0]],
+    ).model()
+    assert value_by("bilevel_bc", m) == close_to(-0.5)
+
+
 def test_a_product_that_is_spelt_out_in_decimals_keeps_its_tie():
     """The rows say that z = 0.2 x b - 0.1, so at x = 0 the follower is indifferent to b."""
     m = Game(

@@ -286,7 +286,7 @@ def test_price_times_quantity_becomes_linear(by_quantity):
 def test_what_stays_non_convex_goes_to_scip_or_is_refused_by_name():
     problem, expected = game("priced_linear", 0)
     assert value_by("bilevel_bc", problem.model(), mip_solver="scip_direct") == close_to(expected)
-    with pytest.raises(ModelError, match=r"product 'follower.y\[\d\]\*x\[\d\]'.*'highs'"):
+    with pytest.raises(ModelError, match=r"form for 'follower.y\[\d\]\*x\[\d\]'.*'highs'"):
         solve(problem.model(), mip_solver="highs")
 
 
