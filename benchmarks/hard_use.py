@@ -15,7 +15,7 @@ import pyomo.environ as pyo
 from pyomo_bilevel import generators
 from pyomo_bilevel.pricing import set_c, solve_market
 
-SECONDS_TO_CTRL_C = 5
+SECONDS_TO_CTRL_C = 2
 SOLVES = 1000
 
 
@@ -68,6 +68,7 @@ if __name__ == "__main__":
             due, found = time.perf_counter() + SECONDS_TO_CTRL_C, search()
             late = time.perf_counter() - due
             keyboard.kill()
-        print(f"{name:<24} {late:5.2f} s  {found.status} ({found.message})", flush=True)
+        figure = f"{late:5.2f} s" if found.message == "interrupted" else "ended before the press"
+        print(f"{name:<24} {figure}  {found.status}", flush=True)
         while threading.active_count() > 1:
             time.sleep(0.1)
