@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 from collections.abc import Iterator
 
 from pyomo_bilevel.algorithms.solve import solve_problem
@@ -10,9 +11,12 @@ from pyomo_bilevel.backends.base import Backend
 from pyomo_bilevel.backends.embedded import Embedded
 from pyomo_bilevel.options import Options
 from pyomo_bilevel.problem.problem import Problem
+from pyomo_bilevel.problem.residues import residue_notes
 from pyomo_bilevel.problem.sparse import Floats
 from pyomo_bilevel.reporting.progress import ProgressTable
 from pyomo_bilevel.result import Result
+
+logger = logging.getLogger("pyomo.bilevel")
 
 
 @contextlib.contextmanager
@@ -35,6 +39,8 @@ def open_backend(options: Options) -> Iterator[Backend]:
 def solve(
     problem: Problem, options: Options, started: float, start: Floats | None = None
 ) -> Result:
+    for note in residue_notes(problem):
+        logger.warning(note)
     program = problem.program
     title = f"{problem.name}: {program.width} variables, {program.height} constraints"
     table = ProgressTable(title) if options.tee else None

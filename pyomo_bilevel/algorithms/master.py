@@ -10,7 +10,7 @@ from pyomo_bilevel.problem.bounds import propagate
 from pyomo_bilevel.problem.follower import FollowerView
 from pyomo_bilevel.problem.problem import Problem
 from pyomo_bilevel.problem.program import Program, Row, is_integral
-from pyomo_bilevel.problem.scaling import ceil
+from pyomo_bilevel.problem.rounding import ceil
 from pyomo_bilevel.problem.sparse import Floats
 from pyomo_bilevel.reformulation.disjunction import Form, Forms
 

@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_bilevel import tolerances
 from pyomo_bilevel.errors import ModelError, listing
 from pyomo_bilevel.problem.problem import Problem
-from pyomo_bilevel.problem.scaling import ceil, floor
+from pyomo_bilevel.problem.rounding import ceil, floor
 from pyomo_bilevel.problem.sparse import Floats
 
 _SAMPLES = 600

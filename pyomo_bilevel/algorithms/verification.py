@@ -158,7 +158,10 @@ def _check_follower(
     if own.value(played) > own.value(best) + own.value_tolerance(best) + tolerance:
         return check, f"gets {value:.10g}, but could get {check.optimal_value:.10g}"
     if scaled.is_lopsided(scaled_level) and not own.products:
-        moved = _hidden_gain(own, played, subsolver)
+        # Optimality conditions can take over from cuts that fail the finer test.
+        is_fine = not (scaled_level.adverse or own.integer.any())
+        share = tolerances.OPTIMALITY if is_fine else tolerances.EPSILON
+        moved = _hidden_gain(own, played, share, subsolver)
         if moved is not None:
             cheap, dear = scaled.names_of(level.columns[[moved, int(np.abs(own.cost).argmax())]])
             return check, f"would change '{cheap}', whose cost is lost beside that of '{dear}'"
@@ -167,7 +170,7 @@ def _check_follower(
     return check, None
 
 
-def _hidden_gain(own: Program, played: Floats, subsolver: Subsolver) -> int | None:
+def _hidden_gain(own: Program, played: Floats, share: float, subsolver: Subsolver) -> int | None:
     """A column that the follower would move, as seen with its dearer ones held."""
     # The reply may use the tolerances, and must stay feasible to be compared.
     own, size = own.admitting(played), np.abs(own.cost)
@@ -178,7 +181,7 @@ def _hidden_gain(own: Program, played: Floats, subsolver: Subsolver) -> int | No
         best = best_reply(rest, subsolver, Effort.CHECK)
         if not isinstance(best, NoReply):
             gains = cost * (played - best)
-            if gains.sum() > tolerances.EPSILON * max(1.0, np.abs(cost * played).sum()):
+            if gains.sum() > share * max(1.0, np.abs(cost * played).sum()):
                 return int(gains.argmax())
         limit = size[held].min() * tolerances.WIDE_SPREAD**0.5
     return None

@@ -1,11 +1,12 @@
 """Programs with products of continuous variables, in units that SCIP can branch on.
 
 Its tolerances are absolute, so with factors near 1e5 it asks for more digits of their squares than
-there are. Bounds may be loose, so the units come from a point that a short search finds.
+there are. Bounds may be loose, so each unit comes from a point that a short search finds.
 """
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
 
@@ -50,15 +51,24 @@ def solve_with_products(
     sample = first.point
     if sample is None:
         sample = probe(_units(program, np.where(np.isfinite(size), size, 0))).point
-    if sample is None or (seen := np.abs(sample[size > 0]).max()) < _LARGE_SIZE:
-        found = scip.solve(program, left(), cutoff, effort)
-    else:
-        unit = _units(program, np.minimum(size, seen))
+    found = None
+    if sample is not None and (seen := np.minimum(size, np.abs(sample))).max() >= _LARGE_SIZE:
+        unit = _units(program, seen)
         scaled = program.in_units(unit)
         money = _money_unit(scaled, sample / unit)
-        scaled, scip = scaled.with_cost(scaled.cost / money), scip.with_gap(OPTIMALITY / money)
-        found = _restored(scip.solve(scaled, left(), cutoff / money, effort), unit, money)
+        scaled, finer = scaled.with_cost(scaled.cost / money), scip.with_gap(OPTIMALITY / money)
+        with contextlib.suppress(SubsolverError):
+            found = _restored(finer.solve(scaled, left(), cutoff / money, effort), unit, money)
+    if found is None or not _is_credible(program, found, first.point):
+        found = scip.solve(program, left(), cutoff, effort)
     return first if found.stop is Stop.TIME_LIMIT and found.point is None else found
+
+
+def _is_credible(program: Program, found: Outcome, known: Floats | None) -> bool:
+    """Units that are too large hide small values, so the answer must agree with a known point."""
+    if found.stop not in (Stop.OPTIMAL, Stop.TIME_LIMIT):
+        return False
+    return known is None or found.bound <= program.value(known) + program.value_tolerance(known)
 
 
 def _units(program: Program, size: Floats) -> Floats:

@@ -57,7 +57,7 @@ class Reader:
             if tiny := [key for key, a in result.items() if key and 0 < abs(a) < NOISE]:
                 # Pyomo adds like terms without noticing that they cancel but for rounding.
                 with contextlib.suppress(NotPolynomial):
-                    netted = self._expand(expression, source)
+                    netted = self._without_binary_powers(self._expand(expression, source))
                     result |= {key: 0.0 for key in tiny if netted.get(key) == 0}
         except NotPolynomial:
             raise

@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_bilevel import tolerances
 from pyomo_bilevel.problem.program import Program
-from pyomo_bilevel.problem.scaling import floor
+from pyomo_bilevel.problem.rounding import floor
 from pyomo_bilevel.problem.sparse import Floats, Matrix
 
 _ROUNDS = 20

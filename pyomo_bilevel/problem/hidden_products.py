@@ -20,7 +20,7 @@ from pyomo_bilevel.problem.builder import LEADER, Builder, Label, Source
 from pyomo_bilevel.problem.polynomial import Polynomial, add_to
 from pyomo_bilevel.problem.problem import Level, Problem
 from pyomo_bilevel.problem.program import Program
-from pyomo_bilevel.problem.scaling import ceil, floor
+from pyomo_bilevel.problem.rounding import ceil, floor
 from pyomo_bilevel.problem.sparse import Ints, Matrix
 
 _MOST_ROWS = 6
@@ -123,12 +123,14 @@ def _formula(
         values = []
         for x in samples:
             least, most = builder.lower[column], builder.upper[column]
+            limits = []
             for row in rows.tolist():
                 terms = builder.terms(Source("row", row))
                 rest = terms.get(price, 0.0) * x + terms.get(switch, 0.0) * b
                 ends = sorted((side - rest) / terms[column] for side in builder.sides(row))
-                size = max(size, abs(rest / terms[column]))
+                limits.append((ends[1], abs(rest / terms[column])))
                 least, most = max(least, ends[0]), min(most, ends[1])
+            size = max([size, *(part for end, part in limits if end == most)])
             if whole and two_valued:
                 least, most = float(ceil(least, 0.0)), float(floor(most, 0.0))
             if not abs(most - least) <= tolerances.ROUNDOFF * min(max(1, abs(most)), 1e6):
@@ -142,7 +144,7 @@ def _formula(
     (p, q), (r, s) = lines[0], np.subtract(lines[1], lines[0]).tolist()
     p, q = p - r * box.lower[switch], q - s * box.lower[switch]
     # What the subtractions leave of a zero would decide the follower's ties.
-    noise, reach = tolerances.ROUNDOFF * size, max(abs(low), abs(high))
+    noise, reach = tolerances.CANCELLATION * size, max(abs(low), abs(high))
     p, q, r, s = (a * (abs(a) * x > noise) for a, x in ((p, 1), (q, reach), (r, 1), (s, reach)))
     if whole and not (builder.integer[price] and all(a == round(a) for a in (p, q, r, s))):
         return None

@@ -17,7 +17,7 @@ from pyomo_bilevel import tolerances
 from pyomo_bilevel.problem.bounds import greatest_activity
 from pyomo_bilevel.problem.follower import FollowerView
 from pyomo_bilevel.problem.program import Program
-from pyomo_bilevel.problem.scaling import floor
+from pyomo_bilevel.problem.rounding import floor
 from pyomo_bilevel.problem.sparse import Floats, Ints, Matrix
 from pyomo_bilevel.techniques import uses
 

@@ -18,24 +18,12 @@ import numpy as np
 from pyomo_bilevel import tolerances
 from pyomo_bilevel.problem.problem import Level, Problem, Units
 from pyomo_bilevel.problem.program import Program
+from pyomo_bilevel.problem.residues import without_residues
+from pyomo_bilevel.problem.rounding import EXACT_INTEGERS, ceil, floor
 from pyomo_bilevel.problem.sparse import Floats, Mask, Matrix
 
-_EXACT_INTEGERS = 2.0**53
 _EXTRA_DIGITS = 1e3
 _LARGEST_SCALED = 1e9
-
-
-def floor(values: Floats | float, slack: Floats | float = tolerances.FEASIBILITY) -> Floats:
-    """Round down, but not past a whole number that is missed only by `slack` or by roundoff.
-
-    Values that were divided by a coefficient need their slack divided too.
-    """
-    size = np.minimum(np.abs(values), _EXACT_INTEGERS)
-    return np.asarray(np.floor(values + np.minimum(slack + tolerances.ROUNDOFF * size, 0.25)))
-
-
-def ceil(values: Floats | float, slack: Floats | float = tolerances.FEASIBILITY) -> Floats:
-    return np.asarray(0.0 - floor(-values, slack))
 
 
 def scale_rows(matrix: Matrix, integer: Mask) -> tuple[Matrix, Floats, Mask]:
@@ -57,7 +45,7 @@ def scale_rows(matrix: Matrix, integer: Mask) -> tuple[Matrix, Floats, Mask]:
     unit = np.minimum(middle, np.maximum(finer, largest / _LARGEST_SCALED))
     factor[filled] = np.exp2(-np.round(np.log2(unit)))
 
-    whole = (size == np.round(size)) & (size < _EXACT_INTEGERS)
+    whole = (size == np.round(size)) & (size < EXACT_INTEGERS)
     all_whole = matrix.row_sums(~whole) == 0
     divisors = np.gcd.reduceat(np.where(whole, size, 1).astype(np.int64), starts)
     ready = (integral & all_whole)[filled]
@@ -97,32 +85,14 @@ def scale_cost(cost: Floats, integer: Mask) -> tuple[Floats, float]:
     return scaled.dense()[0], float(factor[0])
 
 
-def is_residue(values: Floats, largest: Floats | float, reach: Floats | float = 0.0) -> Mask:
-    """Whether each is what arithmetic on the data left of a zero. Scaling would make it bind.
-
-    One whose variable may `reach` far enough to make it count is meant.
-    """
-    size = np.abs(values)
-    is_tiny = size < np.minimum(tolerances.ROUNDOFF * largest, tolerances.NOISE)
-    return is_tiny & (size * reach < tolerances.FEASIBILITY * largest)
-
-
-def _without_residues(matrix: Matrix, reach: Floats) -> Matrix:
-    size, largest = np.abs(matrix.values), np.zeros(matrix.height)
-    if size.min(initial=1) >= tolerances.NOISE:
-        return matrix
-    np.maximum.at(largest, matrix.rows, size)
-    return matrix.keeping(~is_residue(size, largest[matrix.rows], reach[matrix.columns]))
-
-
 def scale_problem(problem: Problem) -> Problem:
     """The same solutions, with whole sides and bounds where the values are whole.
 
     A follower's objective keeps only the terms that it can change. Residues count as zero.
     """
+    problem = without_residues(problem)
     given = problem.program
-    reach = np.nan_to_num(np.abs([given.lower, given.upper]), posinf=0).max(axis=0)
-    matrix, row_factor, integral = scale_rows(_without_residues(given.matrix, reach), given.integer)
+    matrix, row_factor, integral = scale_rows(given.matrix, given.integer)
     row_lower, row_upper = given.row_lower * row_factor, given.row_upper * row_factor
     slack = tolerances.FEASIBILITY * np.minimum(row_factor, 1)
     cost, factor = scale_cost(given.cost, given.integer)
@@ -135,9 +105,7 @@ def scale_problem(problem: Problem) -> Problem:
     )
 
     def scaled(level: Level) -> Level:
-        cost = level.cost * problem.moved_by(level)
-        cost[is_residue(cost, np.abs(cost).max(initial=0), reach)] = 0
-        cost, factor = scale_cost(cost, given.integer)
+        cost, factor = scale_cost(level.cost * problem.moved_by(level), given.integer)
         duals = (d._replace(factor=d.factor * row_factor[d.row] / factor) for d in level.duals)
         return replace(level, cost=cost, units=Units(), duals=tuple(duals))
 

@@ -14,7 +14,7 @@ from pyomo_bilevel import tolerances
 from pyomo_bilevel.errors import ModelError
 from pyomo_bilevel.problem.builder import Builder
 from pyomo_bilevel.problem.polynomial import Polynomial
-from pyomo_bilevel.problem.scaling import is_residue
+from pyomo_bilevel.problem.residues import is_tiny
 from pyomo_bilevel.reformulation.conditions import USER, Conditions, Side
 
 MODES = ("auto", "big_m", "sos1", "mpec")
@@ -24,7 +24,7 @@ def impose(conditions: Conditions, mode: str) -> None:
     """Under "mpec" the pairs are added as under "sos1"; only their Pyomo form differs."""
     builder = conditions.builder
     slopes = np.abs([*conditions.follower.objective.values()] or [1.0])
-    least, most = slopes[~is_residue(slopes, slopes.max())].min(), slopes.max()
+    least, most = slopes[~is_tiny(slopes, slopes.max())].min(), slopes.max()
     # Beside a large penalty, the small costs decide the reply, and a loose binary would hide them.
     cost_size = least if most > tolerances.WIDE_SPREAD * least else math.sqrt(least * most)
     for side in conditions.inequalities:

@@ -14,7 +14,8 @@ from pyomo_bilevel.problem.follower import FollowerView
 from pyomo_bilevel.problem.polynomial import Polynomial
 from pyomo_bilevel.problem.problem import Level, Problem
 from pyomo_bilevel.problem.program import Program
-from pyomo_bilevel.problem.scaling import ceil, scale_problem
+from pyomo_bilevel.problem.rounding import ceil
+from pyomo_bilevel.problem.scaling import scale_problem
 from pyomo_bilevel.problem.sparse import Floats, marked
 from pyomo_bilevel.reformulation.disjunction import Cut, Form, Forms, Literal, encode, simplify
 from pyomo_bilevel.reformulation.ranges import Prover

@@ -20,7 +20,8 @@ from pyomo_bilevel import tolerances
 from pyomo_bilevel.problem.bounds import greatest_activity
 from pyomo_bilevel.problem.follower import FollowerView
 from pyomo_bilevel.problem.program import Program
-from pyomo_bilevel.problem.scaling import floor, scale_rows
+from pyomo_bilevel.problem.rounding import floor
+from pyomo_bilevel.problem.scaling import scale_rows
 from pyomo_bilevel.problem.sparse import Floats, Ints, Matrix
 from pyomo_bilevel.reformulation.disjunction import Form, Literal
 

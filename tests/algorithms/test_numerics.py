@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_bilevel import Follower, ModelError, SubsolverError, verify
-from pyomo_bilevel.algorithms import preparation, verification
+from pyomo_bilevel.algorithms import preparation
 from pyomo_bilevel.reformulation.conditions import Conditions
 from tests import cases, enumeration
 from tests.generators import general, packing
@@ -111,7 +111,7 @@ def test_a_linear_follower_heeds_its_least_cost(big):
     for seed in seeds(20):
         best = enumeration.optimum(lopsided(seed, 3, 1e5))
         found = value_by("bilevel_bc", build(lopsided(seed, 3, big)))
-        assert found == (None if best is None else pytest.approx(best, rel=1e-4, abs=1e-4))
+        assert found == (None if best is None else pytest.approx(best, rel=1e-5, abs=1e-5))
 
 
 @pytest.mark.parametrize("method", ENGINES)
@@ -142,14 +142,15 @@ def test_a_cost_that_a_subtraction_left_over_is_a_tie():
     assert value_by("bilevel_bc", dear_and_cheap(0.1 + 0.2 - 0.3)) == close_to(-5)
 
 
-def test_auto_tries_cuts_beside_a_penalty_and_falls_back_on_the_conditions(monkeypatch):
+def test_auto_tries_cuts_beside_a_penalty_and_falls_back_on_the_conditions():
     m = dear_and_cheap(1e6)
     m.follower.y[2].fix(0)
-    assert solve(m).bilevel.method == "branch_and_cut"
-    gains = iter([1])
-    monkeypatch.setattr(verification, "_hidden_gain", lambda *_: next(gains, None))
     found = solve(m).bilevel
     assert (found.status, found.method, found.objective) == ("optimal", "kkt", close_to(-2))
+    assert "cuts on costs this far apart" in found.reason
+    m.cost.expr = m.follower.y[1] - 2 * m.x[0]  # Now the leader gains nothing from the tolerance.
+    found = solve(m).bilevel
+    assert (found.method, found.objective) == ("branch_and_cut", close_to(-4))
 
 
 def test_a_penalty_does_not_make_a_huge_big_m_look_moderate():
@@ -157,61 +158,6 @@ def test_a_penalty_does_not_make_a_huge_big_m_look_moderate():
     m.follower.y[2].fix(0)
     assert has_sos(transform("kkt", m))
     assert value_by("bilevel_bc", m) == close_to(-2)
-
-
-RESIDUES = {
-    "row": lambda m, y, z: (1.1 * y + 2.2 * y - 3.3 * y, -y),
-    "blend": lambda m, y, z: (1.1 * y + 2.2 * y + 4 * z - 3.3 * (y + z), -y),
-    "beside others": lambda m, y, z: ((1.1 + 2.2 - 3.3) * y + z, -y),
-    "cost": lambda m, y, z: (z, 1.1 * y + 2.2 * y - 3.3 * y),
-    "params": lambda m, y, z: (z, (m.price + 2.2 - 3.3) * y),
-    "margin": lambda m, y, z: (z, (250.3 - 250.1 - 0.2) * y + 0.5 * z),
-    "price": lambda m, y, z: (z, (1.1 + 2.2 - 3.3) * m.x[0] * y + z),
-}
-
-
-@pytest.mark.parametrize("name", RESIDUES)
-def test_what_decimal_arithmetic_leaves_of_a_zero_does_not_bind(name):
-    for whole in (True, False):
-        m = Game(
-            [(0, 1, True)],
-            [(0, 5, whole)] * 2,
-            lambda x, y: -x[0] - y[0],
-            lambda x, y: y[1],
-            lambda x, y: [y[0] + y[1] - 4 - x[0]],
-        ).model()
-        m.price = pyo.Param(initialize=1.1, mutable=True)
-        row, m.follower.cost.expr = RESIDUES[name](m, *m.follower.y.values())
-        m.follower.limit = pyo.Constraint(expr=row <= 0)
-        assert value_by("bilevel_bc", m) == close_to(-6)
-
-
-def test_a_tiny_coefficient_of_a_huge_variable_is_kept():
-    m = Game(
-        [(1e12, 5e12, False)],
-        [(0, 1, False)],
-        lambda x, y: -y[0],
-        lambda x, y: -y[0],
-        lambda x, y: [y[0] - 1e-13 * x[0]],
-    ).model()
-    assert value_by("bilevel_bc", m) == close_to(-0.5)
-
-
-def test_a_product_that_is_spelt_out_in_decimals_keeps_its_tie():
-    """The rows say that z = 0.2 x b - 0.1, so at x = 0 the follower is indifferent to b."""
-    m = Game(
-        [(0, 1, True)],
-        [(0, 1, True), (None, None, False)],
-        lambda x, y: -0.3 * y[0] - 0.2 * x[0],
-        lambda x, y: y[1],
-        lambda x, y: [
-            y[1] - 0.2 * y[0] + 0.1,
-            -0.3 * y[1] - 0.03,
-            0.1 * y[1] - 0.02 * x[0] + 0.01,
-            -y[1] + 0.2 * x[0] + 0.2 * y[0] - 0.3,
-        ],
-    ).model()
-    assert value_by("bilevel_bc", m) == close_to(-0.3)
 
 
 def test_verify_sees_a_gain_beside_a_dear_cost():

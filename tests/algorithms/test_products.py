@@ -127,6 +127,28 @@ def test_cournot_followers_with_outputs_near_1e5(seed):
     assert value_by("bilevel_bc", m, time_limit=30) == best
 
 
+@pytest.mark.parametrize("top", [None, 1e6])
+@pytest.mark.parametrize("large", [1e4, 1e11])
+def test_small_factors_keep_their_units_beside_large_ones(large, top):
+    """The least of a quadratic form on a ball's positive part is at an eigenvector of a face."""
+    form = np.random.default_rng(0).uniform(-5, 5, (5, 5)).round(1)
+    form, best = (form + form.T) / 2, 0
+    for count in range(1, 6):
+        for face in itertools.combinations(range(5), count):
+            values, vectors = np.linalg.eigh(form[np.ix_(face, face)])
+            best = min([best, *4 * values[(vectors * vectors[0] >= 0).all(axis=0)]])
+    m = Game(
+        [(0, top, False)] * 5 + [(large, 2 * large, False), (0, 10, False)],
+        [(0, 1, False)],
+        lambda x, y: sum(a * x[i] * x[j] for (i, j), a in np.ndenumerate(form)) + x[6] + y[0],
+        lambda x, y: y[0],
+        lambda x, y: [],
+    ).model()
+    m.ball = pyo.Constraint(expr=sum(m.x[j] ** 2 for j in range(5)) <= 4)
+    m.cover = pyo.Constraint(expr=m.x[5] * m.x[6] >= large)
+    assert value_by("bilevel_bc", m, time_limit=30) == pytest.approx(best + 0.5, rel=1e-4)
+
+
 def test_a_factor_a_hair_past_its_bound_does_not_spoil_the_point():
     program = Program(
         *np.array([[0.0, 0, 1], [0, 0, 0], [300, 500, 1e5]]),

@@ -23,7 +23,7 @@ from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.problem.bounds import propagate
 from pyomo_bilevel.problem.builder import LEADER, Builder
 from pyomo_bilevel.problem.problem import Problem
-from pyomo_bilevel.problem.scaling import ceil, floor
+from pyomo_bilevel.problem.rounding import ceil, floor
 from pyomo_bilevel.problem.sparse import Floats, Ints
 from pyomo_bilevel.reformulation.binarization import binarize, check_total
 from pyomo_bilevel.reformulation.disjunction import NEVER, Cut, Form, Literal, as_one_row

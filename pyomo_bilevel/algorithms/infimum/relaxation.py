@@ -21,7 +21,8 @@ from pyomo_bilevel.problem.builder import LEADER, Builder, Label, Source
 from pyomo_bilevel.problem.polynomial import Monomial, Polynomial, monomial_range
 from pyomo_bilevel.problem.problem import Problem, Units
 from pyomo_bilevel.problem.program import Product, Program, Row
-from pyomo_bilevel.problem.scaling import floor, scale_problem, scale_rows
+from pyomo_bilevel.problem.rounding import floor
+from pyomo_bilevel.problem.scaling import scale_problem, scale_rows
 from pyomo_bilevel.problem.sparse import Floats, Matrix
 from pyomo_bilevel.reformulation.convexity import FollowerTerms
 from pyomo_bilevel.reformulation.disjunction import Cut, Form, Forms, Literal, encode, simplify
