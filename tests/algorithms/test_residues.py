@@ -1,10 +1,14 @@
 """Tiny coefficients: those that rounding leaves of a zero, and those that are meant."""
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from pyomo_bilevel.problem.residues import residue_notes
+from tests import enumeration
+from tests.generators import general
 from tests.nonlinear import Game
-from tests.support import close_to, value_by
+from tests.support import assert_agrees, close_to, problem_of, seeds, value_by
 
 RESIDUES = {
     "row": lambda m, y, z: (1.1 * y + 2.2 * y - 3.3 * y, -y),
@@ -31,6 +35,40 @@ def test_what_decimal_arithmetic_leaves_of_a_zero_does_not_bind(name):
         row, m.follower.cost.expr = RESIDUES[name](m, *m.follower.y.values())
         m.follower.limit = pyo.Constraint(expr=row <= 0)
         assert value_by("bilevel_bc", m) == close_to(-6)
+
+
+@pytest.mark.parametrize("real", [0, 2, 3])
+def test_residues_in_place_of_zeros_leave_the_optimum(real):
+    for seed in seeds(20):
+        print("seed", seed)
+        spec, rng = (
+            general(seed, real=real, coupling=seed % 2, ties=True),
+            np.random.default_rng(seed),
+        )
+        expected = enumeration.optimum(spec)
+
+        def blurred(a, rng=rng):
+            return np.where((a == 0) & a.any(), rng.choice([4e-16, -2e-15], len(a)), a)
+
+        spec.follower_rows = [[(blurred(a), *sides) for a, *sides in spec.follower_rows[0]]]
+        cost = spec.follower_costs[0]
+        spec.follower_costs = [np.append(cost[:2], blurred(cost[2:]))]
+        assert_agrees(spec, expected)
+
+
+def test_a_coupling_row_does_not_show_a_followers_term_to_be_tiny():
+    spec = enumeration.Spec(
+        [0, 0, 0],
+        [1, np.inf, 1],
+        [True, False, False],
+        [None, 0, 0],
+        [1, 0, 0],
+        [[0, -1, 0]],
+        [[([0, 5e-13, 1], -np.inf, 1)]],
+        [([0, 1, 0], -np.inf, 5)],
+    )
+    (note,) = residue_notes(problem_of(spec)[0])
+    assert "It is kept" in note
 
 
 def test_a_tiny_coefficient_of_a_huge_variable_is_kept():
