@@ -5,7 +5,7 @@ optimum is such a point, because the follower's optimal replies form faces of it
 """
 
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -169,6 +169,12 @@ def is_feasible(spec, point, tolerance=1e-5):
     inside &= (point >= np.array(spec.lower) - tolerance).all()
     inside &= (point <= np.array(spec.upper) + tolerance).all()
     inside &= all(point[j] == round(point[j]) for j in range(spec.size) if spec.integer[j])
+    # A choice on the edge of what a follower can answer may be outside by a solver's rounding.
+    widened = [
+        [(a, min(low, np.dot(a, point)), max(high, np.dot(a, point))) for a, low, high in rows]
+        for rows in spec.follower_rows
+    ]
+    spec = replace(spec, follower_rows=widened)
     return inside and all(
         follower_values(spec, k, point)
         <= follower_values(spec, k, best_replies(spec, k, point))[0] + tolerance

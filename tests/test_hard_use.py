@@ -158,7 +158,7 @@ def test_scip_is_asked_to_stop_again_and_is_never_freed_while_it_runs(listens, m
     monkeypatch.setattr(interrupts, "_MANY_ENTRIES", 0)
     monkeypatch.setattr(interrupts, "_SECONDS_TO_STOP", 30 if listens else 0.1)
     program = problem_of(case("packing", 0)[0])[0].program
-    with interrupts.ctrl_c_ends_time(defers=True):
+    with interrupts.ctrl_c_ends_time():
         found = scip.Scip(0, {}).solve(program, 60, math.inf, Effort.FULL)
     released.set()
     assert (found.stop, freed) == ((Stop.OPTIMAL, [True]) if listens else (Stop.TIME_LIMIT, []))

@@ -47,6 +47,10 @@ def _solve_round(separator: Separator, part: Program) -> Outcome:
         search.raise_bound(late.outcome.bound)
         if not separator.families:
             separator.evaluator.salvage(program, late, [])
-        elif heuristics is not None:
-            heuristics.last_effort(part, late.outcome.point)
+            raise
+        if late.outcome.point is not None:
+            with search.subsolver.overtime():
+                separator.evaluator.exhaust(separator.master.completed(late.outcome.point))
+        if heuristics is not None:
+            heuristics.last_effort(part)
         raise

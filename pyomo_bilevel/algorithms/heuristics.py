@@ -45,11 +45,9 @@ class Heuristics:
         replies = None if choice is None else self._evaluator.sample(choice)
         return None if choice is None or replies is None else (choice, replies)
 
-    def last_effort(self, part: Program, held: Floats | None) -> None:
-        """Use the time that is left, starting from the point that an unfinished solve held."""
+    def last_effort(self, part: Program) -> None:
+        """Use the time that is left."""
         search = self._search
-        if held is not None:
-            self._evaluator.exhaust(self._master.completed(held))
         if search.incumbent is None:
             relaxed = search.subsolver.solve(part.relaxed()).point
             if relaxed is not None:

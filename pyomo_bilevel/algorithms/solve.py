@@ -131,7 +131,7 @@ class _Run:
 
     def guarded(self, work: Callable[[], tuple[Termination, str]]) -> tuple[Termination, str]:
         try:
-            with ctrl_c_ends_time(defers=self.options.mip_solver is None):
+            with ctrl_c_ends_time():
                 return work()
         except TimeUp:
             return Termination.TIME_LIMIT, "the time limit was reached"

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-from pyomo_bilevel.errors import OptionError, SubsolverError
+from pyomo_bilevel.errors import SubsolverError
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Floats
 
@@ -19,6 +18,8 @@ class Stop(enum.Enum):
     OPTIMAL = enum.auto()
     INFEASIBLE = enum.auto()
     TIME_LIMIT = enum.auto()
+    INTERRUPTED = enum.auto()
+    """Only inside a backend: to its caller, Ctrl-C makes time run out."""
 
 
 class Effort(enum.Enum):
@@ -92,11 +93,3 @@ class Backend:
 
     def close(self) -> None:
         """Release what the solver holds."""
-
-
-def refuse_gaps(options: Mapping[str, Any], gaps: tuple[str, ...]) -> None:
-    """A follower solved only to within a gap would make wrong points look feasible."""
-    for name, value in options.items():
-        # Cbc takes the start of a name for the name.
-        if len(name) > 3 and any(gap.lower().startswith(name.lower()) for gap in gaps) and value:
-            raise OptionError(f"mip_options: subsolves must be exact; for {name} use rel_gap")

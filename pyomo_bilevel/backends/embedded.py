@@ -6,12 +6,9 @@ import time
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from pyomo_bilevel import tolerances
 from pyomo_bilevel.backends.base import Backend, Effort, Outcome
 from pyomo_bilevel.backends.highs import Highs
-from pyomo_bilevel.backends.rescaled import Rescaled
+from pyomo_bilevel.backends.second_opinions import second_opinions
 from pyomo_bilevel.options import Options
 from pyomo_bilevel.problem.program import Program
 
@@ -20,7 +17,6 @@ if TYPE_CHECKING:
 
 # HiGHS spends these on cuts at the root; plain branching in SCIP is then often much faster.
 _MANY_ITERATIONS = 100
-_FEW_ENTRIES = 2000
 
 
 class Embedded(Backend):
@@ -74,24 +70,7 @@ class Embedded(Backend):
         return found
 
     def second_opinions(self, program: Program, effort: Effort) -> Sequence[Backend]:
-        """Both solvers sometimes cut off the optimum of a program with big-Ms or many digits."""
-        size = np.abs(program.matrix.values)
-        if not (program.integer.any() or program.sos1) or not len(size) or program.open_products:
-            return ()
-        reach = max(size.max(), size.max() / size.min())
-        is_small_and_mixed = len(size) <= _FEW_ENTRIES and not program.integer.all()
-        if effort is Effort.SMALL:
-            is_delicate = reach > tolerances.LARGEST_BIG_M
-        else:
-            is_delicate = reach > tolerances.LARGE_COEFFICIENT or (
-                is_small_and_mixed and effort is not Effort.CHECK
-            )
-        if not is_delicate and effort is not Effort.CHECK:
-            return ()
-        plain = Highs(self._seed, {"presolve": "off"})
-        if not is_delicate:
-            return (plain,)
-        return Rescaled(plain), plain if program.sos1 else self._scip()
+        return second_opinions(program, effort, self._seed, self._for_scip)
 
     def watch(self, watcher: Callable[[float, float], bool]) -> None:
         self._highs.watch(watcher)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,8 +11,9 @@ import highspy
 import numpy as np
 
 from pyomo_bilevel import tolerances
-from pyomo_bilevel.backends.base import INFEASIBLE, Backend, Effort, Outcome, Stop, refuse_gaps
+from pyomo_bilevel.backends.base import INFEASIBLE, Backend, Effort, Outcome, Stop
 from pyomo_bilevel.backends.interrupts import ends_in_time, may_be_deaf, pressed_at
+from pyomo_bilevel.backends.solver_table import HIGHS
 from pyomo_bilevel.errors import OptionError, SubsolverError
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Floats
@@ -31,6 +33,26 @@ _BY_EFFORT = {
     "mip_allow_cut_separation_at_nodes": (False, True, True),
     "mip_improving_solution_save": (False, True, False),
 }
+
+
+class _Pool(threading.local):
+    size: object = None
+
+
+_pool = _Pool()
+
+
+def use_pool(size: object) -> None:
+    """HiGHS keeps a pool for each calling thread, and refuses to run with one of another size."""
+    if size != _pool.size:
+        release_pool()
+        _pool.size = size
+
+
+def release_pool() -> None:
+    """Before and after our solves, since the host program may use HiGHS too."""
+    highspy.Highs.resetGlobalScheduler(True)
+    _pool.size = None
 
 
 class _Lookout:
@@ -59,7 +81,7 @@ class _Lookout:
 
 class Highs(Backend):
     name = "HiGHS"
-    precision = 1e-11
+    precision = HIGHS.precision
 
     def __init__(self, seed: int, options: Mapping[str, Any]) -> None:
         self._seed, self._options = seed, options
@@ -71,12 +93,11 @@ class Highs(Backend):
             "output_flag": False,
             "threads": 1,
             "random_seed": int(self._seed),
-            "mip_rel_gap": 0.0,
-            "mip_abs_gap": 0.0,
+            **HIGHS.exact,
         }
         for name, value in settings.items():
             self._highs.setOptionValue(name, value)
-        refuse_gaps(options, ("mip_rel_gap", "mip_abs_gap"))
+        HIGHS.refuse_gaps(options)
         for name, value in options.items():
             try:
                 refused = self._highs.setOptionValue(name, value) == _ERROR
@@ -89,15 +110,14 @@ class Highs(Backend):
         self._chooses_presolve = "presolve" not in options
         self.iterations = 0
         self._highs.cbMipInterrupt.subscribe(self._lookout.in_mip)
-        # HiGHS refuses to run if its pool was started with another number of threads.
-        highspy.Highs.resetGlobalScheduler(True)
+        release_pool()
 
     def watch(self, watcher: Callable[[float, float], bool]) -> None:
         self._lookout.watcher = watcher
 
     def close(self) -> None:
         self._lookout.watcher = None
-        highspy.Highs.resetGlobalScheduler(True)
+        release_pool()
 
     def solve(self, program: Program, seconds: float, cutoff: float, effort: Effort) -> Outcome:
         highs, is_mip = self._highs, bool(program.integer.any())
@@ -114,6 +134,7 @@ class Highs(Backend):
         highs.setOptionValue("time_limit", seconds + (0 if is_mip else highs.getRunTime()))
         highs.setOptionValue("objective_bound", cutoff if is_mip else math.inf)
         if not may_be_deaf(program):
+            use_pool(self._options.get("threads", 1))
             highs.run()
         elif (left := self._run_apart(is_mip)) is not None:
             return left
@@ -146,7 +167,7 @@ class Highs(Backend):
             hook.subscribe(lookout.at_better_point if is_mip else lookout.in_lp)
             highs.run()
             hook.clear()
-            highspy.Highs.resetGlobalScheduler(True)
+            release_pool()
 
         if ends_in_time(run, lookout.stop):
             lookout.is_stopped = False

@@ -44,16 +44,13 @@ def press(*_: object) -> None:
 
 
 @contextlib.contextmanager
-def ctrl_c_ends_time(defers: bool) -> Iterator[None]:
-    """Raises `KeyboardInterrupt` in place of what Ctrl-C causes.
-
-    A user's own solver stops only at an exception, and may then report a failure.
-    """
+def ctrl_c_ends_time() -> Iterator[None]:
+    """Raises `KeyboardInterrupt` in place of what Ctrl-C causes."""
     is_ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
     if not (is_ours and threading.current_thread() is threading.main_thread()):
         yield
         return
-    _keyboard.is_watched, _keyboard.is_deferred = True, defers
+    _keyboard.is_watched = _keyboard.is_deferred = True
     signal.signal(signal.SIGINT, press)
     try:
         yield
@@ -65,6 +62,22 @@ def ctrl_c_ends_time(defers: bool) -> Iterator[None]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
         _keyboard.is_watched = _keyboard.is_deferred = False
         _keyboard.pressed_at = math.inf
+
+
+def rearm() -> None:
+    """For a solver that has taken our handler away."""
+    if _keyboard.is_watched:
+        signal.signal(signal.SIGINT, press)
+
+
+@contextlib.contextmanager
+def raising() -> Iterator[None]:
+    """Inside, the first Ctrl-C raises too. Nothing else stops a solver's executable."""
+    was_deferred, _keyboard.is_deferred = _keyboard.is_deferred, False
+    try:
+        yield
+    finally:
+        _keyboard.is_deferred = was_deferred
 
 
 def may_be_deaf(program: Program) -> bool:

@@ -2,150 +2,191 @@
 
 from __future__ import annotations
 
-import copy
+import contextlib
 import logging
 import math
 import subprocess
-from collections.abc import Mapping
+import time
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.errors import ApplicationError
 from pyomo.common.log import LoggingIntercept
 from pyomo.opt import TerminationCondition as Condition
 
-from pyomo_bilevel.backends.base import (
-    INFEASIBLE,
-    Backend,
-    Effort,
-    Outcome,
-    SeemsUnbounded,
-    Stop,
-    refuse_gaps,
-)
-from pyomo_bilevel.backends.pyomo_model import bounded, declare, linear
+from pyomo_bilevel.backends import highs, interrupts
+from pyomo_bilevel.backends.base import INFEASIBLE, Backend, Effort, Outcome, SeemsUnbounded, Stop
+from pyomo_bilevel.backends.nonlinear_threads import on_nonlinear_thread
+from pyomo_bilevel.backends.pyomo_model import model_of, point_of
+from pyomo_bilevel.backends.pyomo_settings import Settings
+from pyomo_bilevel.backends.second_opinions import second_opinions
+from pyomo_bilevel.backends.solver_table import HIGHS, SCIP, traits_of
 from pyomo_bilevel.errors import OptionError, SubsolverError
-from pyomo_bilevel.problem.program import Program
-from pyomo_bilevel.problem.sparse import Floats
+from pyomo_bilevel.problem.program import Product, Program
+from pyomo_bilevel.problem.sparse import Floats, Matrix
 
-
-class _Dialect(NamedTuple):
-    """What a solver calls the settings that we pass on, and how exact its output is."""
-
-    gaps: tuple[str, ...] = ()
-    threads: str | None = None
-    seed: str | None = None
-    precision: float = 1e-11
-    fixed: tuple[tuple[str, Any], ...] = ()
-
-
-_DIALECTS = {
-    "highs": _Dialect(("mip_rel_gap", "mip_abs_gap"), "threads", "random_seed"),
-    "scip": _Dialect(("limits/gap", "limits/absgap"), None, "randomization/randomseedshift"),
-    # Cbc prints eight digits, and by default skips points that gain less than 1e-5.
-    "cbc": _Dialect(
-        ("ratioGap", "allowableGap"), "threads", "randomCbcSeed", 1e-7, (("increment", 1e-9),)
-    ),
-    "glpk": _Dialect(("mipgap",), None, "seed"),
-    "gurobi": _Dialect(("MIPGap", "MIPGapAbs"), "Threads", "Seed"),
-    "cplex": _Dialect(
-        ("mip_tolerances_mipgap", "mip_tolerances_absmipgap"), "threads", "randomseed"
-    ),
-    "xpress": _Dialect(("miprelstop", "mipabsstop"), "threads", "randomseed"),
+_UNBOUNDED = (Condition.unbounded, Condition.infeasibleOrUnbounded)
+_STOPS = {
+    Condition.optimal: Stop.OPTIMAL,
+    Condition.globallyOptimal: Stop.OPTIMAL,
+    Condition.infeasible: Stop.INFEASIBLE,
+    Condition.maxTimeLimit: Stop.TIME_LIMIT,
+    Condition.userInterrupt: Stop.INTERRUPTED,
+    Condition.resourceInterrupt: Stop.INTERRUPTED,
 }
-_OUT_OF_TIME = (Condition.maxTimeLimit, Condition.feasible, Condition.intermediateNonInteger)
+# Some bounds are read from a log, which prints six digits.
+_BOUND_PRECISION = 1e-5
+_SECONDS_TO_PROBE = 10.0
 
 
 class PyomoSolver(Backend):
     def __init__(self, solver: Any, threads: int, seed: int, options: Mapping[str, Any]) -> None:
-        self._solver = _usable(solver)
+        self._solver, self._seed = _usable(solver), seed
         self.name = solver if isinstance(solver, str) else _name_of(self._solver)
-        label = f"{self.name} {type(self._solver).__mro__}".lower()
-        self._kind = next((kind for kind in _DIALECTS if kind in label), None)
-        dialect = _DIALECTS.get(self._kind or "", _Dialect())
-        self.precision = dialect.precision if self._kind else 1e-7
+        self._traits = traits_of(self._solver, self.name)
+        self.precision = self._traits.precision
+        self._settings = Settings(self._solver, self.name, self._traits, threads, seed, options)
+        highs.release_pool()
 
-        # Cbc takes SOS1 sets too, but has given wrong answers with them.
-        self.takes_sos1 = self._kind in ("scip", "gurobi", "cplex", "xpress")
-        self.takes_products = self._kind in ("scip", "gurobi") or self.name in ("baron", "couenne")
+    @cached_property
+    def takes_sos1(self) -> bool:  # type: ignore[override]
+        return self._traits.sos1 and self._reaches(-3.0, [-2, -3, 0], sos1=((0, 1),))
 
-        self._users_options = dict(getattr(self._solver, "options", {}))
-        self._users_limit = getattr(getattr(self._solver, "config", None), "time_limit", None)
-        refuse_gaps(options, dialect.gaps)
-        self._options = {**dict(dialect.fixed), **options, **dict.fromkeys(dialect.gaps, 0.0)}
-        asked = (("threads", dialect.threads, threads, 1), ("seed", dialect.seed, seed, 0))
-        for ours, theirs, value, default in asked:
-            if value != default:
-                if theirs is None:
-                    raise OptionError(f"{ours} cannot be passed to {self.name}; use mip_options")
-                self._options[theirs] = value
+    @cached_property
+    def takes_products(self) -> bool:  # type: ignore[override]
+        is_global = self._traits.products is not None
+        return is_global and self._reaches(-1.0, [1, 1, -3], products=(Product(2, (0, 1)),))
+
+    def _reaches(self, optimum: float, cost: list[float], **parts: Any) -> bool:
+        """Whether the interface solves a tiny program. Some refuse a part, and some drop it."""
+        none, rows = np.empty(0), Matrix.of([], [], [], 0, 3)
+        box = np.zeros(3), np.ones(3), np.zeros(3, dtype=bool)
+        program = Program(np.array(cost, float), *box, rows, none, none, **parts)
+        try:
+            with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
+                found = self.solve(program, _SECONDS_TO_PROBE, math.inf, Effort.SMALL)
+        except (SubsolverError, SeemsUnbounded):
+            return False
+        if interrupts.pressed_at() < math.inf:
+            raise KeyboardInterrupt
+        return found.stop is Stop.OPTIMAL and math.isclose(found.bound, optimum, rel_tol=1e-4)
+
+    def second_opinions(self, program: Program, effort: Effort) -> Sequence[Backend]:
+        return second_opinions(program, effort, self._seed, {}, self._traits.is_doubted)
 
     def close(self) -> None:
-        """Some interfaces keep the options of a call; give the user's object its own back."""
-        if hasattr(self._solver, "options"):
-            for name in list(self._solver.options):
-                del self._solver.options[name]
-            for name, value in self._users_options.items():
-                self._solver.options[name] = value
-        if hasattr(getattr(self._solver, "config", None), "time_limit"):
-            self._solver.config.time_limit = self._users_limit
+        highs.release_pool()
 
     def solve(self, program: Program, seconds: float, cutoff: float, effort: Effort) -> Outcome:
-        model = _model_of(program)
+        deadline = time.perf_counter() + seconds
+        if self._traits is SCIP and program.open_products:
+            return on_nonlinear_thread(lambda: self._solve_and_free(program, deadline, effort))
+        extra = self._settings.for_products if program.open_products else {}
+        if self._traits.after_failure is None:
+            return self._solve(program, deadline, effort, extra)
+        with contextlib.suppress(SubsolverError), LoggingIntercept(module="pyomo.opt"):
+            return self._solve(program, deadline, effort, extra)
+        return self._solve(program, deadline, effort, self._traits.after_failure)
+
+    def _solve_and_free(self, program: Program, deadline: float, effort: Effort) -> Outcome:
+        try:
+            return self._solve(program, deadline, effort, self._settings.for_products)
+        finally:
+            if (native := getattr(self._solver, "_solver_model", None)) is not None:
+                native.freeTransform()
+
+    def _solve(
+        self, program: Program, deadline: float, effort: Effort, extra: Mapping[str, Any]
+    ) -> Outcome:
+        model = model_of(program)
         if model is None:
             return INFEASIBLE
-        try:
-            results = self._run(model, seconds)
-        except subprocess.TimeoutExpired:
+        started = time.perf_counter()
+        limit = self._settings.limit(deadline - started)
+        results = self._run(model, limit, extra)
+        if results is None:
             return Outcome(Stop.TIME_LIMIT)
-        except ApplicationError as error:
-            raise SubsolverError(f"{self.name} failed: {error}") from error
         condition = results.solver.termination_condition
-        if program.open_products and condition in (
-            Condition.unbounded,
-            Condition.infeasibleOrUnbounded,
-        ):
-            raise SeemsUnbounded
-        if condition == Condition.infeasibleOrUnbounded:
-            return self.infeasible_or_unbounded(program, seconds, effort)
-        if condition == Condition.infeasible or self._glpk_found_no_point(condition):
+        stop = self._stop(results, is_late=time.perf_counter() - started >= limit)
+        if stop is Stop.INTERRUPTED and interrupts.pressed_at() == math.inf:
+            interrupts.press()  # The solver caught the signal in Python's place.
+        if stop in (Stop.INTERRUPTED, Stop.TIME_LIMIT):
+            return self._held(model, results, program)
+        if stop is Stop.INFEASIBLE:
             return INFEASIBLE
-        if condition == Condition.userInterrupt:
-            raise KeyboardInterrupt
-        if condition == Condition.optimal:
-            point = _point(model, results, program)
-            value = -math.inf if point is None else program.value(_with_products(program, point))
-            return Outcome(Stop.OPTIMAL, point, self._proved_bound(results, value))
-        if math.isfinite(seconds) and (condition in _OUT_OF_TIME or self._glpk_ran_out()):
-            return Outcome(Stop.TIME_LIMIT)
-        raise SubsolverError(f"{self.name} stopped with '{condition}'")
+        if stop is Stop.OPTIMAL:
+            point = point_of(model, results, program)
+            value = -math.inf if point is None else _value(program, point)
+            # A solver whose gap we could not set to zero may say "optimal" too early.
+            reported = None if self._traits.kind else _reported_bound(results)
+            return Outcome(stop, point, value if reported is None else min(reported, value))
+        if condition in _UNBOUNDED:
+            # Pyomo also says "unbounded" where GLPK or the CPLEX executable finds no point.
+            if program.open_products and program.cost.any():
+                raise SeemsUnbounded
+            return self.infeasible_or_unbounded(program, deadline - time.perf_counter(), effort)
+        raise SubsolverError(
+            f"{self.name} stopped with '{condition}'; check its options, or leave mip_solver unset"
+        )
 
-    def _run(self, model: Any, seconds: float) -> Any:
-        keywords: dict[str, Any] = {"load_solutions": False, "options": copy.copy(self._options)}
-        if math.isfinite(seconds):
-            keywords["timelimit"] = math.ceil(seconds) if self._kind == "glpk" else seconds
-        if hasattr(self._solver, "set_instance") and not hasattr(self._solver, "config"):
-            self._solver.set_instance(model)
-        return self._solver.solve(model, **keywords)
+    def _run(self, model: Any, seconds: float, extra: Mapping[str, Any]) -> Any:
+        """None if it was cut short and left no results."""
+        solver = self._solver
+        try:
+            with self._settings.applied(seconds, extra) as keywords:
+                if self._traits is HIGHS:
+                    highs.use_pool(keywords["options"].get("threads"))
+                if hasattr(solver, "set_instance") and not hasattr(solver, "config"):
+                    solver.set_instance(model)
+                with self._traits.interruptible(solver):
+                    return solver.solve(model, load_solutions=False, **keywords)
+        except subprocess.TimeoutExpired:
+            return None
+        except (Exception, KeyboardInterrupt) as error:  # Each solver has errors of its own.
+            if interrupts.pressed_at() < math.inf:
+                return None
+            if isinstance(error, KeyboardInterrupt):
+                raise
+            raise SubsolverError(f"{self.name} failed: {error}") from error
 
-    def _proved_bound(self, results: Any, value: float) -> float:
-        """A solver whose gap we could not set to zero may say "optimal" too early."""
-        reported = results.problem.lower_bound
-        if self._kind is None and isinstance(reported, int | float) and math.isfinite(reported):
-            return min(float(reported), value)
-        return value
+    def _stop(self, results: Any, is_late: bool) -> Stop | None:
+        stop = _STOPS.get(results.solver.termination_condition)
+        if stop is not Stop.OPTIMAL:
+            stop = self._traits.stop(self._solver) or stop
+        # Out of time, Cbc and GLPK may call a program infeasible or solved that is neither.
+        if is_late and (stop is None or self._traits.is_doubted):
+            return Stop.TIME_LIMIT
+        if stop is None and "terminated by the user" in str(results.solver.termination_message):
+            return Stop.INTERRUPTED
+        return Stop.INTERRUPTED if interrupts.pressed_at() < math.inf else stop
 
-    def _glpk_log(self) -> str:
-        return str(getattr(self._solver, "_log", "")) if self._kind == "glpk" else ""
+    def _held(self, model: Any, results: Any, program: Program) -> Outcome:
+        """What a solver had when it was stopped."""
+        point = None
+        if results.solver.termination_condition != Condition.intermediateNonInteger:
+            with contextlib.suppress(ValueError):
+                point = point_of(model, results, program)
+        bound = self._traits.bound(self._solver)
+        bound = _reported_bound(results) if bound is None else bound
+        # Without integers, Pyomo reports the value of the last iterate as the bound.
+        is_mip = program.integer[program.matrix.columns].any()
+        if bound is None or not is_mip or (point is not None and bound >= _value(program, point)):
+            return Outcome(Stop.TIME_LIMIT, point)
+        return Outcome(Stop.TIME_LIMIT, point, bound - _BOUND_PRECISION * max(1, abs(bound)))
 
-    def _glpk_found_no_point(self, condition: Any) -> bool:
-        """Pyomo reports "other" when GLPK's presolver or root LP finds no point."""
-        return bool(condition == Condition.other and "NO PRIMAL FEASIBLE" in self._glpk_log())
 
-    def _glpk_ran_out(self) -> bool:
-        return "TIME LIMIT EXCEEDED" in self._glpk_log()
+def _reported_bound(results: Any) -> float | None:
+    bound = results.problem.lower_bound
+    return float(bound) if isinstance(bound, int | float) and abs(bound) < 1e20 else None
+
+
+def _value(program: Program, point: Floats) -> float:
+    """At the point as the solver saw it: not rounded, but with the products that it was given."""
+    seen = replace(program.relaxed(), products=tuple(program.open_products))
+    return program.value(seen.rounded(point))
 
 
 def _usable(solver: Any) -> Any:
@@ -168,49 +209,3 @@ def _usable(solver: Any) -> Any:
 
 def _name_of(solver: Any) -> str:
     return str(getattr(solver, "name", type(solver).__name__))
-
-
-def _model_of(program: Program) -> Any:
-    """None if a row without variables is broken: not every writer takes such a row."""
-    empty = program.matrix.lengths == 0
-    if empty[program.broken_rows(np.zeros(program.width))].any():
-        return None
-    model = pyo.ConcreteModel()
-    model.z = pyo.Var(range(program.width))
-    variables = list(model.z.values())
-    declare(variables, program)
-    for column, factors, _ in program.open_products:
-        variables[column] = math.prod(variables[factor] for factor in factors)
-    # Some solvers refuse a model without a row or without a variable in its objective.
-    model.spare = pyo.Var(bounds=(0, 1))
-    model.rows = pyo.ConstraintList()
-    model.rows.add(model.spare <= 0)
-    costly = np.flatnonzero(program.cost)
-    model.cost = pyo.Objective(expr=linear(variables, costly, program.cost[costly]) + model.spare)
-    for row in (*program.each_row(), *program.product_bounds()):
-        if len(row.columns):
-            model.rows.add(
-                bounded(row.lower, linear(variables, row.columns, row.values), row.upper)
-            )
-    if program.sos1:
-        model.sets = pyo.SOSConstraint(
-            range(len(program.sos1)),
-            rule=lambda _, k: [variables[j] for j in program.sos1[k]],
-            sos=1,
-        )
-    return model
-
-
-def _with_products(program: Program, point: Floats) -> Floats:
-    """The point as the solver saw it: not rounded, but with the products that it was given."""
-    return replace(program.relaxed(), products=tuple(program.open_products)).rounded(point)
-
-
-def _point(model: Any, results: Any, program: Program) -> Floats | None:
-    if len(results.solution):
-        model.solutions.load_from(results)
-    if model.spare.value is None:
-        return None
-    # A variable that is in no row is never sent to the solver.
-    idle = np.clip(0.0, program.lower, program.upper)
-    return np.array([idle[j] if z.value is None else z.value for j, z in model.z.items()], float)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import threading
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,9 +12,10 @@ import numpy as np
 import pyscipopt
 from pyscipopt.scip import Expr, ExprCons, Term
 
-from pyomo_bilevel import tolerances
 from pyomo_bilevel.backends.base import INFEASIBLE, Backend, Effort, Outcome, SeemsUnbounded, Stop
+from pyomo_bilevel.backends.chatter import without_chatter
 from pyomo_bilevel.backends.interrupts import ends_in_time, may_be_deaf, press, pressed_at
+from pyomo_bilevel.backends.solver_table import SCIP
 from pyomo_bilevel.errors import OptionError, SubsolverError
 from pyomo_bilevel.problem.program import Program, Row
 
@@ -24,14 +26,15 @@ _NODE_LIMITS = ("nodelimit", "totalnodelimit")
 
 class Scip(Backend):
     name = "SCIP"
-    precision = 1e-11
+    precision = SCIP.precision
     takes_sos1 = takes_products = True
 
     def __init__(self, seed: int, options: Mapping[str, Any]) -> None:
         self._seed, self._options = seed, options
 
     def solve(self, program: Program, seconds: float, cutoff: float, effort: Effort) -> Outcome:
-        found, has_ended = _run(self._model(program), program, seconds, cutoff)
+        with without_chatter():
+            found, has_ended = _run(self._model(program), program, seconds, cutoff)
         if not has_ended:
             raise SubsolverError("SCIP stopped at the node limit in mip_options")
         return found
@@ -43,15 +46,13 @@ class Scip(Backend):
         """A short search. Its end counts as a time limit."""
         model = self._model(program)
         model.setParam("limits/totalnodes", _NODES_TO_PROBE)
-        return _run(model, program, seconds, cutoff)[0]
+        with without_chatter():
+            return _run(model, program, seconds, cutoff)[0]
 
     def _model(self, program: Program) -> pyscipopt.Model:
         model = new_model(self._seed)
         if program.open_products:
-            # Spatial branching closes a gap only in the limit.
-            model.setParam("limits/absgap", tolerances.OPTIMALITY)
-            model.setParam("limits/gap", tolerances.RELATIVE_OPTIMALITY)
-            model.setParam("numerics/feastol", tolerances.NONLINEAR_FEASIBILITY)
+            model.setParams(SCIP.products)
         set_options(model, self._options)
         return model
 
@@ -136,6 +137,8 @@ def _outcome(model: pyscipopt.Model, variables: list[Any]) -> Outcome:
 def new_model(seed: int) -> pyscipopt.Model:
     model = pyscipopt.Model()
     model.hideOutput()
+    # From another thread, SCIP would take the host program's Ctrl-C for its own.
+    model.setParam("misc/catchctrlc", threading.current_thread() is threading.main_thread())
     model.setParam("randomization/randomseedshift", int(seed))
     return model
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from pyomo_bilevel.backends.base import Effort, Outcome, Stop
 from pyomo_bilevel.backends.interrupts import pressed_at
+from pyomo_bilevel.backends.nonlinear_threads import on_nonlinear_thread
 from pyomo_bilevel.backends.scip import Scip
 from pyomo_bilevel.errors import SubsolverError
 from pyomo_bilevel.problem.program import Program
@@ -29,15 +30,19 @@ _LEAST_COST = 0.1
 def solve_with_products(
     scip: Scip, program: Program, seconds: float, cutoff: float, effort: Effort
 ) -> Outcome:
+    deadline = time.perf_counter() + seconds
+    return on_nonlinear_thread(lambda: _solve(scip, program, deadline, cutoff, effort))
+
+
+def _solve(scip: Scip, program: Program, deadline: float, cutoff: float, effort: Effort) -> Outcome:
+    def left() -> float:
+        return max(min(deadline, pressed_at()) - time.perf_counter(), 0.0)
+
     factors = np.array([j for product in program.open_products for j in product.factors], np.intp)
     size = np.maximum(np.abs(program.lower), np.abs(program.upper))
     size[program.integer | ~marked(factors, program.width)] = 0
     if size.max() < _LARGE_SIZE:
-        return scip.solve(program, seconds, cutoff, effort)
-    deadline = time.perf_counter() + seconds
-
-    def left() -> float:
-        return max(min(deadline, pressed_at()) - time.perf_counter(), 0.0)
+        return scip.solve(program, left(), cutoff, effort)
 
     def probe(unit: Floats) -> Outcome:
         try:

@@ -36,7 +36,7 @@ from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Floats, Ints, sum_by
 
 _NEARLY_ZERO = 1e-4
-_SECONDS_TO_POLISH = 1.0
+_SECONDS_OF_OVERTIME = 0.6
 _SECONDS_FOR_AN_OPINION = 1.0
 
 
@@ -57,6 +57,10 @@ class Subsolver:
             yield
         finally:
             self._reserve = before
+
+    def overtime(self) -> contextlib.AbstractContextManager[None]:
+        """A moment past the limit, or the last point found would be lost."""
+        return self.reserving(-_SECONDS_OF_OVERTIME)
 
     def seconds_left(self) -> float:
         """Raises `TimeUp` when there are none."""
@@ -209,9 +213,8 @@ class Subsolver:
             j for members in program.sos1 for j in sorted(members, key=lambda j: abs(point[j]))[:-1]
         ]
         fixed = program.relaxed().fixing(whole, point[whole]).zeroing(zeros)
-        # One LP is allowed past the limit, or the last point found would be lost.
         try:
-            with self.reserving(-_SECONDS_TO_POLISH):
+            with self.overtime():
                 again = self._ask(fixed, math.inf).point
         except TimeUp:
             raise TimeUp from None

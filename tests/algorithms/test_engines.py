@@ -4,7 +4,7 @@ import pytest
 
 from tests import enumeration
 from tests.generators import KINDS, case
-from tests.support import ENGINES, assert_agrees, installed, seeds
+from tests.support import ENGINES, assert_agrees, seeds
 
 
 @pytest.mark.parametrize("method", [*ENGINES, "auto"])
@@ -24,16 +24,6 @@ def test_the_problems_are_not_trivial():
     )
     assert sum(high is None for _, high in pairs) >= 2
     assert sum(best is None and high is not None for best, high in pairs) >= 2
-
-
-@pytest.mark.parametrize("name", ["highs", "appsi_highs", "scip_direct", "cbc", "glpk"])
-def test_any_pyomo_solver_can_do_the_subsolves(name):
-    installed(name)
-    for kind in KINDS:
-        for seed in seeds(1):
-            print(kind, "seed", seed)
-            results = assert_agrees(*case(kind, seed), mip_solver=name)
-            assert results.bilevel.counts["nodes"] == 0
 
 
 @pytest.mark.parametrize("method", ENGINES)

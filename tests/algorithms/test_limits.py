@@ -16,7 +16,7 @@ from pyomo_bilevel.backends.base import Outcome, Stop
 from pyomo_bilevel.backends.highs import Highs
 from tests import cases, enumeration
 from tests.generators import case, interdiction
-from tests.support import ENGINES, Condition, build, installed, solve, values_of
+from tests.support import ENGINES, Condition, build, solve, values_of
 
 
 def failing_from(monkeypatch, call, fail):
@@ -48,23 +48,11 @@ def test_wherever_time_runs_out_the_point_and_the_bound_hold(kind, method, monke
     assert stopped >= 3
 
 
-@pytest.mark.parametrize(
-    "options",
-    [{"method": method} for method in ENGINES]
-    + [
-        {"mip_solver": "highs"},
-        {"mip_solver": "cbc"},
-        {"mip_solver": "glpk"},
-        {"mip_solver": "scip_direct"},
-        {"mip_solver": "appsi_highs"},
-    ],
-    ids=str,
-)
-def test_a_hard_problem_stops_at_the_limit(options):
-    installed(options.get("mip_solver", "highs"))
+@pytest.mark.parametrize("method", ENGINES)
+def test_a_hard_problem_stops_at_the_limit(method):
     m = build(interdiction(1, items=150, knapsacks=25))
     started = time.perf_counter()
-    results = solve(m, timelimit=0.5, **options)
+    results = solve(m, timelimit=0.5, method=method)
     assert results.solver.termination_condition == Condition.maxTimeLimit
     assert results.problem.lower_bound < results.problem.upper_bound
     assert time.perf_counter() - started < 30

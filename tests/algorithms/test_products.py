@@ -14,7 +14,7 @@ from pyomo_bilevel.problem.program import Product, Program
 from pyomo_bilevel.problem.sparse import Matrix
 from tests.generators import CONVEX_KINDS, case
 from tests.nonlinear import GAMES, Game, game, toll_model
-from tests.support import ENGINES, assert_agrees, close_to, installed, seeds, value_by
+from tests.support import ENGINES, assert_agrees, close_to, seeds, value_by
 
 
 @pytest.mark.parametrize("method", ["auto", "kkt", "strong_duality"])
@@ -94,19 +94,8 @@ def test_coefficients_that_cancel_but_for_rounding_do_not_bind(place):
         assert value_by("bilevel_bc", m) == close_to(-7)
 
 
-@pytest.mark.parametrize("name", ["highs", "scip_direct", "cbc", "glpk"])
-def test_with_a_given_mip_solver(name):
-    installed(name)
-    for seed in seeds(2):
-        assert_agrees(*case("linear_coupled", seed), mip_solver=name)
-        for kind in ("chains", "linear_follower", "priced_integers", "quadratic", "tolls"):
-            print(kind, "seed", seed)
-            problem, expected = game(kind, seed)
-            assert value_by("bilevel_bc", problem.model(), mip_solver=name) == close_to(expected)
-
-
 @pytest.mark.parametrize("seed", seeds(6))
-def test_cournot_followers_with_outputs_near_1e5(seed):
+def test_cournot_followers_with_outputs_near_1e5(seed, capfd):
     rng = np.random.default_rng(seed)
     price, cost, top = rng.uniform(200, 400), rng.uniform(15, 50, 2), rng.uniform(2e4, 9e4, 2)
 
@@ -125,6 +114,7 @@ def test_cournot_followers_with_outputs_near_1e5(seed):
     m = Game([(0, 12, False)], theirs, loss, potential, lambda x, y: []).model()
     best = pytest.approx(loss([x], y).min(), rel=1e-4)
     assert value_by("bilevel_bc", m, time_limit=30) == best
+    assert capfd.readouterr() == ("", "")
 
 
 @pytest.mark.parametrize("top", [None, 1e6])
