@@ -7,11 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from pyomo_bilevel.backends.highs_reader import MatrixFile
 from pyomo_bilevel.errors import FormatError, listing
 from pyomo_bilevel.formats.auxiliary import Auxiliary, Word, read_auxiliary
-from pyomo_bilevel.formats.matrix import load_matrix
-from pyomo_bilevel.formats.notes import check_pair, with_notes
+from pyomo_bilevel.formats.lp import read_lp
+from pyomo_bilevel.formats.matrix import MatrixFile, is_lp
+from pyomo_bilevel.formats.mps import read_mps
+from pyomo_bilevel.formats.notes import Notes, check_pair, find_notes, with_notes
+from pyomo_bilevel.formats.text import read_text
 from pyomo_bilevel.problem.problem import Level, Problem, Units
 from pyomo_bilevel.problem.program import Program, Row
 from pyomo_bilevel.problem.sparse import Ints, Matrix
@@ -24,11 +26,9 @@ AUX_ENDINGS = (".aux", ".aux.gz")
 def read_problem(path: PathLike, aux: PathLike | None = None) -> Problem:
     """Read an instance from either of its files; the other is found beside it."""
     path, marks = locate(Path(path), aux)
-    matrix, rows_shifted, notes = load_matrix(path)
+    matrix, notes = load_matrix(path)
     check_pair(notes, marks.notes, path)
-    if rows_shifted and marks.by_index and any(word.text.isdigit() for word in marks.rows):
-        cause = f"row indices are ambiguous because {path.name} has extra N rows; use row names"
-        raise FormatError(marks.path, cause, marks.rows[0].line)
+    _check_row_indices(marks, matrix)
     if marks.budget is not None:
         matrix = _interdiction(matrix, marks, marks.budget)
     columns = _resolve(marks, marks.columns, matrix.column_names, "column")
@@ -45,6 +45,13 @@ def read_problem(path: PathLike, aux: PathLike | None = None) -> Problem:
         matrix.units,
     )
     return with_notes(problem, notes, path)
+
+
+def load_matrix(path: Path) -> tuple[MatrixFile, Notes]:
+    text = read_text(path)
+    notes = find_notes(text)
+    matrix = read_lp(path, text, is_ours=bool(notes)) if is_lp(path) else read_mps(path, text)
+    return matrix, notes
 
 
 def locate(path: Path, aux: PathLike | None = None) -> tuple[Path, Auxiliary]:
@@ -98,11 +105,26 @@ def _matrix_for(marks: Auxiliary) -> Path:
     return _partner(marks.path, MATRIX_ENDINGS)
 
 
+def _is_index(marks: Auxiliary, text: str) -> bool:
+    return marks.by_index and text.isdecimal() and len(text) < 19
+
+
+def _check_row_indices(marks: Auxiliary, matrix: MatrixFile) -> None:
+    if matrix.first_doubtful_row is None:
+        return
+    first, what = matrix.first_doubtful_row
+    budget_rows = marks.budget is not None
+    for text, line in marks.rows:
+        if _is_index(marks, text) and int(text) >= first + budget_rows:
+            cause = f"row {text} is ambiguous, as programs count {what} in different ways"
+            raise FormatError(marks.path, f"{cause}; give the row's name", line)
+
+
 def _resolve(marks: Auxiliary, words: list[Word], names: list[str], kind: str) -> Ints:
     by_name = {name: index for index, name in enumerate(names)}
     lines: dict[int, int] = {}
     for text, line in words:
-        if marks.by_index and text.isdecimal() and len(text) < 19:
+        if _is_index(marks, text):
             index = int(text)
             if index >= len(names):
                 cause = f"{kind} {index} does not exist; indices run from 0 to {len(names) - 1}"

@@ -1,135 +1,109 @@
-"""Load an MPS or LP file, catching what HiGHS would misread or report without a line."""
+"""What an MPS or LP file holds, and the checks that the two formats share.
+
+Neither format has a standard. A form that SCIP, Gurobi and CPLEX take for different problems is
+refused, since its author may have meant any of them.
+"""
 
 from __future__ import annotations
 
-import re
-import tempfile
-from collections.abc import Iterator
+import math
+from dataclasses import dataclass
 from pathlib import Path
 
-from pyomo_bilevel.backends.highs_reader import MatrixFile, UnreadableMatrix, read_matrix
-from pyomo_bilevel.errors import FormatError
-from pyomo_bilevel.formats.notes import Notes, find_notes
-from pyomo_bilevel.formats.text import read_text
+import numpy as np
 
-_SECTION = re.compile(
-    r"^(NAME|OBJSENSE|ROWS|COLUMNS|RHS|RANGES|BOUNDS|ENDATA)\b[ \t]*(.*)$", re.M | re.I
+from pyomo_bilevel.errors import FormatError
+from pyomo_bilevel.problem.problem import Units
+from pyomo_bilevel.problem.program import Program
+from pyomo_bilevel.problem.sparse import Floats, Matrix, marked
+from pyomo_bilevel.tolerances import INFINITE
+
+SMALLEST_ENTRY = 1e-12
+"""Solvers drop a row's coefficient at different sizes around this one."""
+
+USER_CUTS = (
+    "user cuts bind in some solvers and are optional in others; "
+    "delete them, or list them with the other rows"
 )
-_SENSE = re.compile(r"(MIN|MAX)(IMI[SZ]E)?", re.I)
-_BOUNDS_WITHOUT_VALUE = ("FR", "MI", "PL", "BV")
-_BOUND_TYPES = ("UP", "LO", "FX", "LI", "UI", "SC", "SI", *_BOUNDS_WITHOUT_VALUE)
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixFile:
+    program: Program
+    units: Units
+    column_names: list[str]
+    row_names: list[str]
+    first_doubtful_row: tuple[int, str] | None = None
+    """The index from which programs number the rows differently, and why."""
 
 
 def is_lp(path: Path) -> bool:
     return path.name.lower().removesuffix(".gz").endswith(".lp")
 
 
-def load_matrix(path: Path) -> tuple[MatrixFile, bool, Notes]:
-    """The matrix, whether free rows were dropped from it ahead of other rows, and its notes."""
-    text = read_text(path)
-    mps = None if is_lp(path) else _Mps(path, text)
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "matrix.lp" if mps is None else "matrix.mps")
-        copy.write_text((text if mps is None else mps.normalised()) + "\n", encoding="utf-8")
-        try:
-            matrix = read_matrix(copy)
-        except UnreadableMatrix as error:
-            raise _located(path, str(error), mps) from None
-    return matrix, mps is not None and mps.has_inner_free_row(), find_notes(text)
+class MatrixReader:
+    """Collects columns and rows in the file's order. A subclass parses one format."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.maximises, self.constant = False, 0.0
+        self.columns: dict[str, int] = {}
+        self.cost: dict[int, float] = {}
+        self.lower: dict[int, float] = {}
+        self.upper: dict[int, float] = {}
+        self.integer: set[int] = set()
+        self.rows: dict[str, int] = {}
+        self.row_lower: list[float] = []
+        self.row_upper: list[float] = []
+        self.entry_rows: list[int] = []
+        self.entry_columns: list[int] = []
+        self.entry_values: list[float] = []
+        self.first_doubtful_row: tuple[int, str] | None = None
+
+    def fault(self, cause: str, line: int) -> FormatError:
+        return FormatError(self.path, cause, line)
+
+    def doubt_later_rows(self, cause: str) -> None:
+        self.first_doubtful_row = self.first_doubtful_row or (len(self.rows), cause)
+
+    def unsupported(self, what: str, line: int) -> FormatError:
+        cause = f"instance files cannot hold {what}; write a linear form, or a Pyomo model"
+        return self.fault(cause, line)
+
+    def bad_coefficient(self, column: str, value: float, line: int) -> FormatError:
+        if abs(value) <= SMALLEST_ENTRY:
+            cause = "which some solvers drop; make it 0, or rescale the row"
+        else:
+            cause = "which counts as infinite; rescale it"
+        return self.fault(f"'{column}' has the coefficient {value:g}, {cause}", line)
+
+    def check_limits(self, name: str, low: float, high: float, line: int) -> None:
+        if low >= INFINITE or high <= -INFINITE:
+            limit = f"at least {low:g}" if low >= INFINITE else f"at most {high:g}"
+            cause = f"'{name}' must be {limit}, which counts as infinite; correct or rescale it"
+            raise self.fault(cause, line)
+
+    def finished(self) -> MatrixFile:
+        width, height = len(self.columns), len(self.rows)
+
+        def by_column(given: dict[int, float], default: float) -> Floats:
+            values = np.full(width, default)
+            values[list(given)] = list(given.values())
+            return values
+
+        sign = -1.0 if self.maximises else 1.0
+        program = Program(
+            sign * (by_column(self.cost, 0.0) + 0.0),
+            _with_infinities(by_column(self.lower, 0.0)),
+            _with_infinities(by_column(self.upper, math.inf)),
+            marked(np.array(list(self.integer), dtype=np.intp), width),
+            Matrix.of(self.entry_rows, self.entry_columns, self.entry_values, height, width),
+            _with_infinities(np.array(self.row_lower, dtype=float)),
+            _with_infinities(np.array(self.row_upper, dtype=float)),
+        )
+        names = list(self.columns), list(self.rows)
+        return MatrixFile(program, Units(sign, self.constant), *names, self.first_doubtful_row)
 
 
-def _located(path: Path, complaint: str, mps: _Mps | None) -> FormatError:
-    if mps is not None:
-        mps.check_entries()
-    place = re.search(r" --> the file:(\d+)", complaint)
-    if place:
-        return FormatError(path, complaint[: place.start()], int(place[1]))
-    return FormatError(path, complaint)
-
-
-class _Mps:
-    """A light reading of the sections, enough to name a faulty line."""
-
-    def __init__(self, path: Path, text: str) -> None:
-        self.path, self.text = path, text
-        heads = list(_SECTION.finditer(text))
-        ends = [head.start() for head in heads[1:]] + [len(text)]
-        self.sections = {
-            head[1].upper(): (head, end) for head, end in zip(heads, ends, strict=False)
-        }
-        for name in ("ROWS", "COLUMNS", "ENDATA"):
-            if name not in self.sections:
-                cause = f"no {name} line; the file is cut short or is not in MPS format"
-                raise FormatError(path, cause, text.rstrip().count("\n") + 1)
-        self.rows = list(self.lines("ROWS"))
-
-    def lines(self, section: str) -> Iterator[tuple[int, list[str]]]:
-        if section in self.sections:
-            head, end = self.sections[section]
-            first = self.text.count("\n", 0, head.start()) + 1
-            for number, line in enumerate(self.text[head.end() : end].split("\n"), start=first):
-                if (words := line.split()) and not line.startswith("*"):
-                    yield number, words
-
-    def normalised(self) -> str:
-        """The text with its objective sense in the one spelling that HiGHS always honours."""
-        self.check_bound_columns()
-        if "OBJSENSE" not in self.sections:
-            return self.text
-        head, end = self.sections["OBJSENSE"]
-        words = head[2].split() + [word for _, line in self.lines("OBJSENSE") for word in line]
-        if len(words) != 1 or not _SENSE.fullmatch(words[0]):
-            line = self.text.count("\n", 0, head.start()) + 1
-            raise FormatError(self.path, "OBJSENSE must be followed by MIN or MAX", line)
-        return f"{self.text[: head.start()]}OBJSENSE\n {words[0][:3].upper()}\n{self.text[end:]}"
-
-    def has_inner_free_row(self) -> bool:
-        return re.search("N.*N.*[^N]", "".join(w[0][0].upper() for _, w in self.rows)) is not None
-
-    def check_bound_columns(self) -> None:
-        """HiGHS takes a misspelt name under BOUNDS for a new column."""
-        head, end = self.sections["COLUMNS"]
-        known = set(re.findall(r"\n[ \t]*(\S+)", self.text[head.end() : end]))
-        for line, words in self.lines("BOUNDS"):
-            if words[0].upper() in _BOUND_TYPES and known.isdisjoint(words[1:3]):
-                raise FormatError(self.path, f"'{' '.join(words)}' bounds an unknown column", line)
-
-    def check_entries(self) -> None:
-        """Raise for the first line that is plainly wrong, if there is one."""
-        rows = set()
-        for line, words in self.rows:
-            if len(words) != 2 or words[0] not in ("N", "L", "G", "E"):
-                raise FormatError(self.path, "expected N, L, G or E and a row's name", line)
-            if words[1] in rows:
-                raise FormatError(self.path, f"row '{words[1]}' is declared twice", line)
-            rows.add(words[1])
-        for section in ("COLUMNS", "RHS", "RANGES"):
-            self.check_pairs(section, rows)
-        for line, words in self.lines("BOUNDS"):
-            if words[0] not in _BOUND_TYPES:
-                raise FormatError(self.path, f"unknown bound type or section '{words[0]}'", line)
-            if words[0] not in _BOUNDS_WITHOUT_VALUE:
-                self.check_number(words[-1], line)
-
-    def check_pairs(self, section: str, rows: set[str]) -> None:
-        seen = set()
-        for line, words in self.lines(section):
-            if "'MARKER'" in words:
-                continue
-            named = len(words) % 2
-            if not 2 <= len(words) <= 5 or (section == "COLUMNS" and not named):
-                raise FormatError(self.path, "expected a name, then rows with their values", line)
-            for row, value in zip(words[named::2], words[named + 1 :: 2], strict=True):
-                if row not in rows:
-                    raise FormatError(self.path, f"row '{row}' is not declared under ROWS", line)
-                self.check_number(value, line)
-                entry = (words[0] if section == "COLUMNS" else section, row)
-                if entry in seen:
-                    raise FormatError(self.path, f"'{entry[0]}' has two values in '{row}'", line)
-                seen.add(entry)
-
-    def check_number(self, word: str, line: int) -> None:
-        try:
-            float(word.upper().replace("D", "E"))
-        except ValueError:
-            raise FormatError(self.path, f"'{word}' is not a number", line) from None
+def _with_infinities(limits: Floats) -> Floats:
+    return np.where(np.abs(limits) < INFINITE, limits, np.copysign(np.inf, limits))

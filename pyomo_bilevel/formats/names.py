@@ -14,7 +14,7 @@ _KEYWORDS = frozenset(
         "quadobj qsection qcmatrix csection delayedrows modelcuts usercuts indicators gencons "
         "pwlobj pwlnam pwlcon min max minimize maximize minimise maximise minimum maximum st s.t. "
         "st. subject such to that free inf infinity gen general generals bin binary binaries "
-        "integer integers semi semis end",
+        "integer integers semi semis end bins gens int ints pwl scenario",
     )
 )
 _NOT_IN_LP = re.compile(r"[^A-Za-z0-9_.,()]")

@@ -21,7 +21,7 @@ from pyomo_bilevel.problem.problem import Problem, Units
 
 _MARK = "pyomo-bilevel:"
 _VERSION = "version 1"
-_NOTE = re.compile(rf"^[*\\][ \t]*{_MARK}(.*)$", re.M | re.I)
+_NOTE = re.compile(rf"\n[*\\][ \t]*{_MARK}(.*)", re.I)
 Notes = list[tuple[int, list[str]]]
 
 
@@ -43,7 +43,7 @@ def notes_on(problem: Problem) -> list[str]:
 
 
 def find_notes(text: str) -> Notes:
-    found, line, at = [], 1, 0
+    found, line, at, text = [], 1, 0, "\n" + text
     for note in _NOTE.finditer(text):
         line, at = line + text.count("\n", at, note.start()), note.start()
         found.append((line, note[1].split()))

@@ -9,18 +9,19 @@ from pathlib import Path
 
 import numpy as np
 
-from pyomo_bilevel.backends.highs_reader import LARGEST_ENTRY, SMALLEST_ENTRY
 from pyomo_bilevel.errors import FormatError, ModelError, listing
 from pyomo_bilevel.formats.instance import AUX_ENDINGS, MATRIX_ENDINGS, stem
-from pyomo_bilevel.formats.matrix import is_lp
+from pyomo_bilevel.formats.matrix import SMALLEST_ENTRY, is_lp
 from pyomo_bilevel.formats.names import safe_names
 from pyomo_bilevel.formats.notes import notes_on, tag_of
 from pyomo_bilevel.formats.text import write_texts
 from pyomo_bilevel.problem.problem import Level, Problem, Units
 from pyomo_bilevel.problem.sparse import Floats, Ints, Mask
+from pyomo_bilevel.tolerances import INFINITE
 
 _OBJECTIVE = "objective"
 _NO_SIDE = 1e30
+_LARGEST_ENTRY = 1e15
 _ORDERS_APART = 2
 
 
@@ -71,11 +72,14 @@ def _check_linear(problem: Problem) -> None:
 def _check_sizes(problem: Problem) -> None:
     matrix = problem.program.matrix
     size = np.abs(matrix.values)
-    if len(found := np.flatnonzero((size <= SMALLEST_ENTRY) | (size >= LARGEST_ENTRY))):
+    if len(found := np.flatnonzero((size <= SMALLEST_ENTRY) | (size >= _LARGEST_ENTRY))):
         raise ModelError(
             f"'{problem.row_names[matrix.rows[found[0]]]}' has the coefficient "
-            f"{matrix.values[found[0]]:g}, which could not be read back; rescale it"
+            f"{matrix.values[found[0]]:g}, which not every solver reads; rescale it"
         )
+    if len(found := np.flatnonzero(np.abs(problem.program.cost) >= INFINITE)):
+        name = problem.column_names[found[0]]
+        raise ModelError(f"the cost of '{name}' would be read as infinite; rescale the objective")
 
 
 def _merged(problem: Problem) -> Problem:
