@@ -57,6 +57,7 @@ elif __name__ == "__main__":
             shuffled(case, Path(scratch), rng)
             for case in bench.find_cases(Path(sys.argv[1]), None, "")
         ]
-        way = {"command": [__file__]} if "--pyomo" in sys.argv else {}
+        this_script = f"import runpy; runpy.run_path({__file__!r}, run_name='__main__')"
+        way = {"command": this_script} if "--pyomo" in sys.argv else {}
         runs = bench.run_all(cases, [f"--time-limit={LIMIT}"], LIMIT, **way)
         print("\n" + bench.family_table(runs, LIMIT))

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import os
 import pickle
-import sys
 import threading
 import time
 
+from pyomo_bilevel import children
 from pyomo_bilevel.algorithms.engines import explore
 from pyomo_bilevel.algorithms.race import Channel
 from pyomo_bilevel.algorithms.search import Search
@@ -19,9 +19,10 @@ def main() -> None:
     # Whatever a solver prints must not get into the channel.
     outbound = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
-    problem, options = pickle.load(sys.stdin.buffer)
+    inbound = os.fdopen(children.take_parents_pipe(), "rb")
+    problem, options = pickle.load(inbound)
     search = Search(problem, options, Subsolver(Embedded(options)), time.perf_counter())
-    channel = Channel(search, sys.stdin.buffer, outbound)
+    channel = Channel(search, inbound, outbound)
 
     def die_with_parent() -> None:
         channel.threads[0].join()

@@ -10,12 +10,12 @@ from __future__ import annotations
 import contextlib
 import pickle
 import subprocess
-import sys
 import threading
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import IO, Any
 
+from pyomo_bilevel import children
 from pyomo_bilevel.algorithms.search import Search
 from pyomo_bilevel.options import Options
 
@@ -94,10 +94,8 @@ def racing(search: Search, method: str) -> Iterator[None]:
     def start() -> None:
         for options in _rival_options(search.options, method):
             with contextlib.suppress(OSError):
-                pipe, quiet = subprocess.PIPE, subprocess.DEVNULL
-                process = subprocess.Popen(
-                    [sys.executable, "-c", _COMMAND], stdin=pipe, stdout=pipe, stderr=quiet
-                )
+                command = children.python(_COMMAND)
+                process = children.start(command, subprocess.PIPE, subprocess.DEVNULL)
                 assert process.stdin is not None and process.stdout is not None
                 channel = Channel(search, process.stdout, process.stdin, (search.problem, options))
                 rivals.append((process, channel))

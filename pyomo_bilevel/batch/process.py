@@ -13,6 +13,8 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from pyomo_bilevel import children
+
 
 class Measured(NamedTuple):
     output: str
@@ -38,10 +40,10 @@ def kill_all() -> None:
 
 
 def measure(command: Sequence[str], patience: float) -> Measured:
-    """The process is killed after `patience` seconds. Its input closes if this one dies."""
+    """The process is killed after `patience` seconds."""
     with tempfile.TemporaryFile("w+", errors="replace") as output:
         started, megabytes = time.perf_counter(), math.nan
-        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=output, stderr=output)
+        process = children.start(command, output, output)
         _running.add(process)
         killer = threading.Timer(min(patience, threading.TIMEOUT_MAX), process.kill)
         killer.daemon = True

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import math
-import os
 import pickle
 import signal
 import sys
 import tempfile
-import threading
 import time
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from pyomo_bilevel import solving
+from pyomo_bilevel import children, solving
 from pyomo_bilevel.batch.parcel import Parcel
 from pyomo_bilevel.batch.process import measure
 from pyomo_bilevel.batch.store import Record
@@ -34,7 +32,7 @@ def solve_apart(given: Problem | Parcel, options: Options, start: Floats | None)
     with tempfile.TemporaryDirectory() as folder:
         question, answer = Path(folder, "question"), Path(folder, "answer")
         question.write_bytes(pickle.dumps((given, options, start)))
-        run = measure([sys.executable, "-c", _CODE, str(question), str(answer)], math.inf)
+        run = measure(children.python(_CODE, str(question), str(answer)), math.inf)
         found = pickle.loads(answer.read_bytes()) if answer.exists() else run.last_words
     if isinstance(found, str):
         return {"status": "error", "message": found}
@@ -56,13 +54,9 @@ def record_of(result: Result) -> Record:
 
 
 def main() -> None:
-    def die_with_parent() -> None:
-        os.read(0, 1)
-        os._exit(1)
-
     # A solve that Ctrl-C cut short must not be stored as if it had finished.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
-    threading.Thread(target=die_with_parent, daemon=True).start()
+    children.die_with_parent()
     question, answer = map(Path, sys.argv[1:])
     found: Result | str
     try:

@@ -9,9 +9,9 @@ import math
 import os
 import shutil
 import sys
-from collections.abc import Sequence
 from pathlib import Path
 
+from pyomo_bilevel import children
 from pyomo_bilevel.batch import dispatch
 from pyomo_bilevel.batch.dispatch import Job, Task
 from pyomo_bilevel.batch.parcel import Parcel
@@ -24,7 +24,10 @@ from pyomo_bilevel.errors import OptionError
 from pyomo_bilevel.formats.table import write_table
 from pyomo_bilevel.problem.digest import key_of
 
-_COMMAND = ("-c", "import _pyomo_bilevel_command as command; command.main()")
+_COMMAND = (
+    "import _pyomo_bilevel_command as command, pyomo_bilevel.children as children; "
+    "children.die_with_parent(); command.main()"
+)
 _GRACE_SECONDS = 15
 
 
@@ -36,9 +39,9 @@ def run_all(
     mibs: str | None = None,
     out: Path | None = None,
     scheduler: str | None = None,
-    command: Sequence[str] = _COMMAND,
+    command: str = _COMMAND,
 ) -> list[Run]:
-    """Prints a line for each instance as it ends. `command` is Python's arguments."""
+    """Prints a line for each instance as it ends. `command` is the Python code to time."""
     if not math.isfinite(limit):
         raise OptionError("bench needs a finite --time-limit")
     if mibs is not None and scheduler is None and shutil.which(mibs) is None:
@@ -48,7 +51,7 @@ def run_all(
     def prepare(case: Case) -> Job:
         parcel = Parcel.of(case.path)
         key = key_of(["bench", case.family, case.name, *parcel.contents, *flags, mibs or ""])
-        call = functools.partial(_time, parcel, [*command, "solve", *flags], limit, mibs)
+        call = functools.partial(_time, parcel, command, flags, limit, mibs)
         return Job(key, call, sum(map(len, parcel.contents)))
 
     def arrived(place: int, record: Record) -> None:
@@ -67,11 +70,11 @@ def run_all(
     return [runs[place] for place in sorted(runs)]
 
 
-def _time(parcel: Parcel, arguments: list[str], limit: float, mibs: str | None) -> Record:
+def _time(parcel: Parcel, command: str, flags: list[str], limit: float, mibs: str | None) -> Record:
     with parcel.opened() as (matrix, aux):
         answer, patience = matrix.with_name("solution.json"), limit + _GRACE_SECONDS
         files = [str(matrix), f"--aux={aux}", f"--json={answer}"]
-        run = measure([sys.executable, *arguments, *files, "--quiet"], patience)
+        run = measure(children.python(command, "solve", *flags, *files, "--quiet"), patience)
         if answer.exists() and "(interrupted)" not in run.output:
             found = json.loads(answer.read_text(encoding="utf-8"))
             record = {"status": found["status"], "bound": found["bound"]}

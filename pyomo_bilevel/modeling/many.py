@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pyomo_bilevel import children
 from pyomo_bilevel.batch import dispatch
 from pyomo_bilevel.batch.dispatch import Job, Task
 from pyomo_bilevel.batch.parcel import Parcel
@@ -60,7 +61,7 @@ def solve_many(
     tasks = [Task(str(k), e.job, e.finish) for k, e in zip(labels, entries, strict=True)]
     records: list[Record] = [{"status": "unknown", "message": "interrupted"}] * len(tasks)
     store = None if out is None else Store(Path(out))
-    workers = max((os.cpu_count() or 1) // chosen.threads, 1)
+    workers = max(children.usable_cores() // chosen.threads, 1)
     with dispatch.local_processes(workers) as local, contextlib.suppress(KeyboardInterrupt):
         dispatch.run_tasks(tasks, given or local, store, progress, records.__setitem__)
 
