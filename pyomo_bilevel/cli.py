@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import math
 import os
 import sys
@@ -18,7 +19,9 @@ from pyomo_bilevel.algorithms.verification import check_point
 from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.errors import BilevelError, FormatError, ModelError, OptionError, SubsolverError
 from pyomo_bilevel.formats.instance import locate, read_problem
+from pyomo_bilevel.formats.output import file_behind
 from pyomo_bilevel.formats.solution import read_solution, write_solution
+from pyomo_bilevel.formats.table import write_table
 from pyomo_bilevel.formats.writing import paths_for, write_problem
 from pyomo_bilevel.options import METHODS, POLICIES, Options
 from pyomo_bilevel.problem.problem import Problem
@@ -117,9 +120,10 @@ def _parser() -> argparse.ArgumentParser:
 
 def _check_writable(path: Path | None, inputs: Iterable[Path] = ()) -> None:
     """Fail before the work, not after it."""
-    if path is not None and (path.is_dir() or not path.parent.is_dir()):
-        raise FormatError(path, "cannot be written; give a file in a folder that exists")
-    if path is not None and path.exists() and any(map(path.samefile, inputs)):
+    if path is None:
+        return
+    file_behind(path)
+    if path.exists() and any(map(path.samefile, inputs)):
         raise FormatError(path, "belongs to the input; choose another name or folder")
 
 
@@ -199,8 +203,14 @@ def _bench(given: argparse.Namespace, options: Options) -> int:
     ]
     cases = bench.find_cases(given.folder, given.reference, given.match)
     _check_writable(given.csv, bench.input_files(given.folder, given.reference))
+    # A file is rewritten after each instance, but a pipe or device takes the table only once.
+    is_stream = given.csv is not None and file_behind(given.csv) is None
+    csv = None if is_stream else given.csv
     runs = bench.run_all(
-        cases, flags, options.time_limit, given.csv, given.mibs, given.out, given.scheduler
+        cases, flags, options.time_limit, csv, given.mibs, given.out, given.scheduler
     )
+    if is_stream:
+        rows = [dataclasses.asdict(run) for run in runs]
+        write_table(given.csv, [*rows[:1], *(row.values() for row in rows)])
     print("\n" + bench.family_table(runs, options.time_limit))
     return 1 if any(run.fault for run in runs) else 0

@@ -1,4 +1,4 @@
-"""Text in and out: compression, encodings and atomic writes are handled here alone."""
+"""Text in and out: compression and encodings are handled here alone."""
 
 from __future__ import annotations
 
@@ -6,13 +6,13 @@ import codecs
 import gzip
 import io
 import json
-import os
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from pyomo_bilevel.errors import FormatError
+from pyomo_bilevel.formats.output import write_files
 
 _MOST_BYTES = 2**30
 _CHUNK = 2**24
@@ -27,7 +27,8 @@ def read_text_and_encoding(path: Path) -> tuple[str, str]:
     text, encoding = _decoded(read_bytes(path))
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
-        raise FormatError(path, "this is not text; save the file as UTF-8", line)
+        cause = "this is not text; save the file as UTF-8, or unpack it if it is an archive"
+        raise FormatError(path, cause, line)
     return text.replace("\r\n", "\n").replace("\r", "\n"), encoding
 
 
@@ -87,22 +88,14 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_texts(texts: Mapping[Path, str]) -> None:
-    """No file is replaced until all are written whole. A name that ends in .gz is compressed."""
-    drafts = {path: path.with_name(f".{os.urandom(12).hex()}.tmp") for path in texts}
-    try:
-        for path, draft in drafts.items():
-            if path.is_dir():
-                raise FormatError(path, "cannot be written, because it is a folder")
-            data = texts[path].encode(errors="backslashreplace")
-            draft.write_bytes(gzip.compress(data, mtime=0) if is_gz(path) else data)
-        for path, draft in drafts.items():
-            draft.replace(path)
-    except OSError as error:
-        raise FormatError(path, f"cannot be written ({error.strerror})") from None
-    finally:
-        for draft in drafts.values():
-            if draft.is_file():
-                draft.unlink()
+    """As `write_files`. A name that ends in .gz is compressed."""
+    contents = {path: text.encode(errors="backslashreplace") for path, text in texts.items()}
+    write_files(
+        {
+            path: gzip.compress(data, mtime=0) if is_gz(path) else data
+            for path, data in contents.items()
+        }
+    )
 
 
 def is_gz(path: Path) -> bool:
