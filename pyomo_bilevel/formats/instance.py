@@ -21,6 +21,7 @@ from pyomo_bilevel.problem.sparse import Ints, Matrix
 PathLike = str | os.PathLike[str]
 MATRIX_ENDINGS = (".mps", ".mps.gz", ".lp", ".lp.gz")
 AUX_ENDINGS = (".aux", ".aux.gz")
+_BOTH = "give the MPS or LP file first, and the AUX file as --aux (in Python, aux=)"
 
 
 def read_problem(path: PathLike, aux: PathLike | None = None) -> Problem:
@@ -61,7 +62,7 @@ def locate(path: Path, aux: PathLike | None = None) -> tuple[Path, Auxiliary]:
     if not path.name.lower().endswith(AUX_ENDINGS):
         return path, read_auxiliary(_partner(path, AUX_ENDINGS) if aux is None else Path(aux))
     if aux is not None:
-        raise FormatError(path, "is an AUX file already; give the MPS or LP file with it")
+        raise FormatError(path, f"is an AUX file already; {_BOTH}")
     marks = read_auxiliary(path)
     return _matrix_for(marks), marks
 
@@ -89,7 +90,7 @@ def _partner(path: Path, endings: tuple[str, ...]) -> Path:
     found = _beside(path, endings)
     if not found:
         wanted = listing(stem(path) + ending for ending in endings)
-        raise FormatError(path, f"found none of {wanted} beside it; name both files")
+        raise FormatError(path, f"found none of {wanted} beside it; {_BOTH}")
     return found[0]
 
 
@@ -117,7 +118,8 @@ def _check_row_indices(marks: Auxiliary, matrix: MatrixFile) -> None:
     for text, line in marks.rows:
         if _is_index(marks, text) and int(text) >= first + budget_rows:
             cause = f"row {text} is ambiguous, as programs count {what} in different ways"
-            raise FormatError(marks.path, f"{cause}; give the row's name", line)
+            way = "give the row's name, in an AUX file by name if it is a number"
+            raise FormatError(marks.path, f"{cause}; {way}", line)
 
 
 def _resolve(marks: Auxiliary, words: list[Word], names: list[str], kind: str) -> Ints:

@@ -113,9 +113,7 @@ class _LpReader(MatrixReader):
         if self.is_ours and not any(head["end"] for head in heads):
             raise self.fault_at("the file is cut short of 'end'; write it again", len(text))
         if not self.is_ours and (rare := _RARE_LINE.search(text)):
-            cause = (
-                f"only some solvers take '{rare[1]}' for a keyword; rename it if it is a variable"
-            )
+            cause = f"some solvers take '{rare[1]}' for a keyword; rename it if it is a variable"
             raise self.fault_at(f"{cause}, or else write 'general' or 'binary'", rare.start())
         if not heads or heads[0].lastgroup not in ("minimize", "maximize", "rows"):
             raise self.fault_at("an LP file must start with 'minimize' or 'maximize'", 0)
@@ -283,7 +281,6 @@ class _LpReader(MatrixReader):
             if not self.is_ours and _RARE_NAME.fullmatch(name):
                 raise self.reserved(name, at)
             column = self.columns[name]
-            self.integer.add(column)
             is_bounded = column in self.lower or column in self.upper
             if key == "binary":
                 self.binary.add(column)
@@ -294,9 +291,11 @@ class _LpReader(MatrixReader):
                         "differ; give both within 0 and 1, or list it under 'general' alone"
                     )
                     raise self.fault_at(cause, at)
-            elif key == "integer" and not is_bounded and column not in self.binary:
-                cause = f"under 'integer', '{name}' is binary in CPLEX and unbounded in others"
+            is_settled = column in self.binary or (is_bounded and column not in self.integer)
+            if key == "integer" and not is_settled:
+                cause = f"under 'integer', '{name}' is binary to CPLEX but not to others"
                 raise self.fault_at(f"{cause}; list it under 'general' or 'binary'", at)
+            self.integer.add(column)
 
     def unknown(self, name: str, line: int) -> FormatError:
         if _RARE_NAME.fullmatch(name) or _RESERVED.fullmatch(name):

@@ -62,7 +62,8 @@ def with_notes(problem: Problem, notes: Notes, path: Path) -> Problem:
     if not notes:
         return problem
     if " ".join(notes[0][1]).lower() != _VERSION:
-        cause = f"expected '{_MARK} {_VERSION}'; if a later release wrote the file, upgrade"
+        way = "upgrade if a later release wrote the file, or else put that comment first"
+        cause = f"expected '{_MARK} {_VERSION}'; {way}"
         raise FormatError(path, cause, notes[0][0])
     (level,), units = problem.followers, problem.units
     leaders = {problem.column_names[j]: j for j in np.flatnonzero(problem.leader_columns).tolist()}

@@ -39,7 +39,7 @@ def read_table(
         raise OptionError(f"expected the path of a CSV file, not a {type(path).__name__}")
     content, encoding = read_text_and_encoding(Path(path))
     if garbled := _GARBLED.search(content):
-        cause = f"'{garbled[0]}' shows a mix of encodings; save the file as UTF-8"
+        cause = f"'{garbled[0]}' shows a mix of encodings; retype it, and save the file as UTF-8"
         raise FormatError(path, cause, content.count("\n", 0, garbled.start()) + 1)
     separator, header, lines = _split(path, content, numeric)
     for number, cells in lines:
@@ -47,7 +47,8 @@ def read_table(
             cause = "the encoding of its text cannot be told; save the file as UTF-8"
             raise FormatError(path, cause, number)
         if any(cells[len(header) :]) or len(cells) < len(header):
-            hint = "; put quotes around a number with a decimal comma" if separator == "," else ""
+            is_split = separator == "," and len(cells) > len(header)
+            hint = "; put quotes around a number with a decimal comma" if is_split else ""
             cause = f"it has {len(cells)} fields, but the header has {len(header)}{hint}"
             raise FormatError(path, cause, number)
     if len(lines) > 1 and any(map(_TOTAL.fullmatch, lines[-1][1])):

@@ -12,7 +12,7 @@ from tests.formats import peers, variations
 
 COUNT = 300 * int(os.environ.get("BILEVEL_TEST_EFFORT", "1"))
 # Solvers can agree on these by chance, as when the second of two values changes nothing.
-DOUBTFUL = ["has the vectors", "two values", "as the objective", "is binary", "undoes", "keyword"]
+DOUBTFUL = ["has the vectors", "two values", "as the objective", "binary", "undoes", "keyword"]
 
 
 def ours(path):

@@ -112,6 +112,10 @@ def test_a_refusal_leaves_the_files_as_they_were(tmp_path):
     m.huge = pyo.Constraint(expr=1e16 * m.x + m.follower.y >= 0)
     with pytest.raises(ModelError, match=r"'huge' has the coefficient 1e\+16"):
         write_instance(m, tmp_path / "sample.mps")
+    m.huge.deactivate()
+    next(m.component_data_objects(pyo.Objective, descend_into=False)).expr += 1e21 * m.x
+    with pytest.raises(ModelError, match="would be read as infinite"):
+        write_instance(m, tmp_path / "sample.mps")
     m.product = pyo.Constraint(expr=m.x * m.follower.y <= 9)
     with pytest.raises(ModelError, match=r"'follower.y\*x'.*mccormick"):
         write_instance(m, tmp_path / "sample.mps")
@@ -132,6 +136,13 @@ def test_an_unproved_big_m_is_not_written(tmp_path):
     m = transform("kkt", cases.moore_bard_1(y=cases.REAL), complementarity="big_m", big_m=0.5)
     with pytest.raises(ModelError, match="not proved"):
         write_instance(m, tmp_path / "a.mps")
+
+
+def test_a_written_lp_file_that_lost_its_end_is_refused(tmp_path):
+    write_instance(cases.moore_bard_1(), path := tmp_path / "cut.lp")
+    path.write_text(path.read_text().partition("general")[0])
+    with pytest.raises(FormatError, match="cut short"):
+        read_instance(path)
 
 
 def test_notes_from_a_later_release_are_refused(tmp_path):
