@@ -72,7 +72,7 @@ def describe_problem(problem: Problem, subsolver: Subsolver) -> Description:
         level("leader", problem.units, leader_columns, int(problem.leader_rows.sum())),
         tuple(level(f.name, f.units, f.columns, len(f.rows)) for f in problem.followers),
         tuple(problem.names_of(problem.linking)),
-        tuple(problem.row_names_of(np.flatnonzero(problem.coupling_rows))),
+        tuple(dict.fromkeys(problem.row_names_of(np.flatnonzero(problem.coupling_rows)))),
         method,
         reason,
     )

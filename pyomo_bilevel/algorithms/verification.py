@@ -214,6 +214,10 @@ def _fits_duals(
     rates = np.zeros(own.height)
     asked = np.searchsorted(level.rows, [dual.row for dual in level.duals])
     rates[asked] = [point[dual.column] / dual.factor for dual in level.duals]
+    # Of two halves that share a multiplier, its sign tells which one it belongs to.
+    columns = np.array([dual.column for dual in level.duals])
+    halves = asked[np.bincount(columns)[columns] > 1]
+    rates[halves] *= np.isfinite(np.where(rates > 0, own.row_lower, own.row_upper))[halves]
     activity = own.matrix @ played
     slack = np.where(rates > 0, activity - own.row_lower, own.row_upper - activity)
     tolerance += tolerances.RELATIVE_OPTIMALITY * float(

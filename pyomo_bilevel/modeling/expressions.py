@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pyomo.common.errors import PyomoException
 from pyomo.core import value
 from pyomo.core.expr import numeric_expr
 from pyomo.core.expr.numvalue import is_fixed, is_potentially_variable
+from pyomo.core.expr.relational_expr import RangedExpression
 from pyomo.repn import generate_standard_repn
 
 from pyomo_bilevel.errors import ModelError
@@ -67,11 +69,20 @@ class Reader:
             raise ModelError(f"'{source.name}' holds a number that is not finite; check its data")
         return result
 
-    def constraint(self, constraint: Any) -> tuple[Polynomial, float, float]:
+    def rows(self, constraint: Any) -> list[tuple[Polynomial, float, float]]:
+        """One row, or the lower and the upper half of a two-sided one with a variable side."""
         try:
-            low, body, high = constraint.to_bounded_expression(evaluate_bounds=True)
+            if has_variable_side(constraint):
+                forms = _halves(*constraint.expr.args)
+            else:
+                forms = [constraint.to_bounded_expression(evaluate_bounds=True)]
         except _CANNOT_EVALUATE as error:
             raise _unreadable(constraint, error) from None
+        return [self._row(constraint, *form) for form in forms]
+
+    def _row(
+        self, constraint: Any, low: float | None, body: Any, high: float | None
+    ) -> tuple[Polynomial, float, float]:
         terms = self.polynomial(body, constraint)
         if abs(terms[()]) >= INFINITE:
             low, high = (None if side is None else side - terms[()] for side in (low, high))
@@ -102,8 +113,11 @@ class Reader:
             return functools.reduce(times, factors, {(): 1.0})
         if is_fixed(node):
             return {(): float(value(node))}
+        cause = "is not a sum of products of variables"
+        if is_power and value(node.args[1]) > _HIGHEST_POWER:
+            cause = f"is a power above {_HIGHEST_POWER}"
         raise NotPolynomial(
-            f"'{source.name}' holds {str(node)[:60]}, which is not a sum of products of variables; "
+            f"'{source.name}' holds {str(node)[:60]}, which {cause}; "
             "rewrite it, or fix the variables in it"
         )
 
@@ -114,6 +128,29 @@ class Reader:
             idle = {at for at in repeats if self.variables[key[at]].is_binary()}
             add_to(result, {tuple(j for at, j in enumerate(key) if at not in idle): number})
         return result
+
+
+def has_variable_side(constraint: Any) -> bool:
+    """Whether it is `low <= body <= high` with a free variable in `low` or `high`."""
+    expression = constraint.expr
+    return isinstance(expression, RangedExpression) and any(map(_varies, expression.args[::2]))
+
+
+def _varies(side: Any) -> bool:
+    if side is None or not is_potentially_variable(side):
+        return False
+    # Pyomo calls 0 * x fixed, but cannot evaluate it until x has a value.
+    return not is_fixed(side) or value(side, exception=False) is None
+
+
+def _halves(low: Any, body: Any, high: Any) -> list[tuple[float | None, Any, float | None]]:
+    def against(side: Any) -> tuple[Any, float | None]:
+        if side is None:
+            return body, None
+        return (body - side, 0.0) if _varies(side) else (body, float(value(side)))
+
+    (first, least), (second, most) = against(low), against(high)
+    return [(least, first, None), (None, second, most)]
 
 
 def _constant(node: Any) -> float:
@@ -127,10 +164,10 @@ def _constant(node: Any) -> float:
 
 def _unreadable(component: Any, error: Exception) -> ModelError:
     cause = " ".join(str(error).split())
-    return ModelError(
-        f"'{component.name}' cannot be evaluated; check that each Param, Expression and fixed "
-        f"variable in it has a value ({cause})"
-    )
+    check = "that each Param, Expression and fixed variable in it has a value"
+    if isinstance(error, ArithmeticError) or re.search("math domain|expected a|complex", cause):
+        check = "the values of the Params and fixed variables in it"
+    return ModelError(f"'{component.name}' cannot be evaluated; check {check} ({cause})")
 
 
 def _open_ends(low: float | None, high: float | None, source: Any) -> tuple[float, float]:

@@ -9,17 +9,24 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyomo.core import Constraint, Objective, SOSConstraint, Var, maximize
+from pyomo.core import Constraint, Objective, Piecewise, SOSConstraint, Var, maximize
 from pyomo.core.expr.numvalue import is_potentially_variable
 from pyomo.core.expr.relational_expr import InequalityExpression
 from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_bilevel.errors import ModelError, listing
-from pyomo_bilevel.modeling.expressions import NotPolynomial, Reader, domain, is_empty
+from pyomo_bilevel.modeling.blocks import ANY_BLOCK, unconditional_types
+from pyomo_bilevel.modeling.expressions import (
+    NotPolynomial,
+    Reader,
+    domain,
+    has_variable_side,
+    is_empty,
+)
 from pyomo_bilevel.modeling.follower import FollowerData, duals_of, is_released
 from pyomo_bilevel.modeling.ownership import Ownership
 from pyomo_bilevel.problem.builder import Names
-from pyomo_bilevel.problem.polynomial import Monomial, Polynomial
+from pyomo_bilevel.problem.polynomial import Monomial, Polynomial, value_at
 from pyomo_bilevel.problem.problem import Dual, Level, Problem, Units
 from pyomo_bilevel.problem.program import Product, Program
 from pyomo_bilevel.problem.sparse import Floats, Matrix, sum_by
@@ -45,6 +52,17 @@ class Extraction:
     constraints: list[Any]
     objectives: list[Any]
     """Each follower's, then the leader's."""
+    halves: dict[int, str]
+    """"lower" or "upper", for the two rows of each two-sided constraint with a variable side."""
+    members: dict[int, Polynomial]
+    """The expression behind each column that stands for a member of a set."""
+
+    def completed(self, point: Floats) -> Floats:
+        """With the values that follow for `members`."""
+        point = point.copy()
+        for column, body in self.members.items():
+            point[column] = value_at(body, point)
+        return point
 
     def current_point(self) -> Floats:
         """NaN where a variable has no value."""
@@ -56,7 +74,7 @@ class Extraction:
         pairs = zip(self.variables, point.tolist(), strict=True)
         yield from ((variable, value) for variable, value in pairs if variable is not None)
         known = {id(variable) for variable in self.variables}
-        declared = self.owners.model.component_data_objects(Var)
+        declared = self.owners.model.component_data_objects(Var, descend_into=ANY_BLOCK)
         if all(v.value is not None or id(v) in known for v in declared):
             return
         replaced = [c for block in self.owners.generated for c in block.record.replaced]
@@ -95,6 +113,8 @@ class _Extractor:
         self.rows: list[_Terms] = []
         self.sides: list[tuple[float, float]] = []
         self.sets: list[tuple[int, ...]] = []
+        self.halves: dict[int, str] = {}
+        self.members: dict[int, Polynomial] = {}
 
     def run(self) -> Extraction:
         owners, reader = self.owners, self.reader
@@ -107,7 +127,8 @@ class _Extractor:
             self.duals(f, units) for f, (_, units) in zip(owners.followers, costs, strict=False)
         ]
         self.check_stray_duals()
-        for variable in owners.model.component_data_objects(Var, active=True):
+        inside = unconditional_types()
+        for variable in owners.model.component_data_objects(Var, active=True, descend_into=inside):
             # An unused variable matters only if it can take no value at all.
             if id(variable) not in reader.places and not variable.fixed and is_empty(variable):
                 reader.column(variable)
@@ -141,7 +162,9 @@ class _Extractor:
             Names(len(self.sources), lambda row: self.sources[row].name),
             costs[-1][1],
         )
-        return Extraction(problem, owners, variables, self.sources, objectives)
+        return Extraction(
+            problem, owners, variables, self.sources, objectives, self.halves, self.members
+        )
 
     def program(self, cost: Floats) -> Program:
         unknown = (-math.inf, math.inf, False)
@@ -205,82 +228,90 @@ class _Extractor:
                     self.add_set(constraint, pair)
                 continue
             try:
-                self.add_row(constraint, *self.reader.constraint(constraint))
+                rows = self.reader.rows(constraint)
             except NotPolynomial:
-                if not self.may_leave_out(constraint):
-                    raise
+                if self.may_leave_out(constraint):
+                    continue
+                raise
+            if len(rows) == 2:
+                self.halves.update(enumerate(("lower", "upper"), start=len(self.rows)))
+            for row in rows:
+                self.add_row(constraint, *row)
 
     def read_sets(self) -> None:
         for sos in self.owners.components(SOSConstraint):
             if sos.level != 1:
+                is_piecewise = isinstance(sos.parent_block().parent_component(), Piecewise)
+                how = ", by giving its Piecewise pw_repn='INC'" * is_piecewise
                 raise ModelError(
                     f"'{sos.name}' is an SOS{sos.level} constraint, and only SOS1 is supported; "
-                    "write it with binary variables"
+                    f"write it with binary variables{how}"
                 )
             self.add_set(sos, list(sos.get_variables()))
-        ctypes = {
-            ctype for block in self.owners.blocks for ctype in block.collect_ctypes(None, False)
-        }
-        for ctype in (ctype for ctype in ctypes if ctype.__name__ == "Complementarity"):
-            for pair in self.owners.components(ctype):
-                if not all(isinstance(side, InequalityExpression) for side in pair._args):
-                    raise ModelError(
-                        f"'{pair.name}' does not pair two one-sided inequalities; "
-                        "write it as complements(a >= 0, b >= 0)"
-                    )
-                self.add_set(pair, [side.args[1] - side.args[0] for side in pair._args], 0.0)
+        for pair in self.owners.pairs():
+            sides = getattr(pair, "_args", ())
+            if not sides or not all(isinstance(side, InequalityExpression) for side in sides):
+                raise ModelError(
+                    f"'{pair.name}' does not pair two one-sided inequalities; write it as "
+                    "complements(a >= 0, b >= 0), or apply 'mpec.simple_disjunction' and "
+                    "'gdp.bigm' to the model as it was written"
+                )
+            self.add_set(pair, [side.args[1] - side.args[0] for side in sides], 0.0)
 
     def add_set(self, source: Any, members: Any, least: float = -math.inf) -> None:
         """At most one of the expressions is nonzero, and none is below `least`."""
         columns = []
         for member in members:
             body = self.reader.polynomial(member, source)
-            (first, *others), values = self.terms(body) if len(body) > 1 else ([-1], [])
-            variable = self.reader.variables[first] if values == [1] and not body[()] else None
-            if variable is not None and not others and domain(variable)[0] >= least:
-                columns.append(first)
+            used, values = self.terms(body)
+            variable = self.reader.variables[used[0]] if values == [1] and not body[()] else None
+            if variable is not None and domain(variable)[0] >= least:
+                columns += used
             else:
                 columns.append(self.reader.extra_column())
                 self.extras[columns[-1]] = (f"{member} in {source.name}"[-80:], least)
+                self.members[columns[-1]] = body
                 self.add_row(source, body | {(columns[-1],): -1.0}, 0.0, 0.0)
         self.sets.append(tuple(columns))
 
     def duals(self, follower: FollowerData, units: Units) -> tuple[Dual, ...]:
-        rows = (
-            {id(source): row for row, source in enumerate(self.sources)}
-            if duals_of(follower)
-            else {}
-        )
+        rows: dict[int, list[int]] = {}
+        for row, source in enumerate(self.sources if duals_of(follower) else ()):
+            rows.setdefault(id(source), []).append(row)
         found = []
         for constraint, variable in duals_of(follower):
             used = id(variable) in self.reader.places
-            if variable.fixed or (used and id(constraint) not in rows):
-                cause = (
-                    "is fixed" if variable.fixed else "belongs to a constraint that is not active"
-                )
+            if variable.fixed:
                 raise ModelError(
-                    f"the multiplier '{variable.name}' {cause}; undo that, or do not use it"
+                    f"the multiplier '{variable.name}' is fixed; unfix it, and give the leader a "
+                    "constraint on it if you need one"
+                )
+            if used and id(constraint) not in rows:
+                raise ModelError(
+                    f"the multiplier '{variable.name}' belongs to a constraint that is not active; "
+                    "undo that, or do not use it"
                 )
             idle = self.purpose is Purpose.VERIFY and not used and variable.value is None
             if id(constraint) in rows and not idle:
                 factor = units.scale * self.orientation(constraint, follower)
-                found.append(Dual(self.reader.column(variable), rows[id(constraint)], factor))
+                column = self.reader.column(variable)
+                found += [Dual(column, row, factor) for row in rows[id(constraint)]]
         return tuple(found)
 
     def orientation(self, constraint: Any, follower: FollowerData) -> float:
         """Pyomo turns `y >= x` into `x - y <= 0`. The right-hand side is still x, not 0."""
         sides = constraint.expr.args
-        if len(sides) != 2 or not all(map(is_potentially_variable, sides)):
+        if has_variable_side(constraint):
+            left = sides[1]
+        elif len(sides) == 2 and all(map(is_potentially_variable, sides)):
+            left = sides[0]
+        else:
             return 1.0
-        return (
-            1.0
-            if any(self.owners.of(v) is follower for v in identify_variables(sides[0]))
-            else -1.0
-        )
+        return 1.0 if any(self.owners.of(v) is follower for v in identify_variables(left)) else -1.0
 
     def check_stray_duals(self) -> None:
         live = set(map(id, self.owners.followers))
-        for block in self.owners.model.block_data_objects():
+        for block in self.owners.model.block_data_objects(descend_into=ANY_BLOCK):
             if isinstance(block, FollowerData) and id(block) not in live and not is_released(block):
                 for _, variable in duals_of(block):
                     if id(variable) in self.reader.places:

@@ -12,6 +12,7 @@ from pyomo.core.expr.numeric_expr import LinearExpression
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 
 from pyomo_bilevel.errors import ModelError
+from pyomo_bilevel.modeling.blocks import ANY_BLOCK
 from pyomo_bilevel.modeling.expressions import domain
 from pyomo_bilevel.modeling.guard import is_being_solved
 from pyomo_bilevel.reformulation.conditions import Bound
@@ -51,9 +52,10 @@ class Premises:
         model: Any, variables: list[Any], constraints: list[Any], objectives: list[Any]
     ) -> Premises:
         constants: dict[int, Any] = {}
-        has_params = any(param.mutable for param in model.model().component_objects(Param))
-        has_fixed = any(variable.fixed for variable in model.model().component_data_objects(Var))
-        has_names = any(True for _ in model.model().component_data_objects(Expression))
+        root = model.model()
+        has_params = any(p.mutable for p in root.component_objects(Param, descend_into=ANY_BLOCK))
+        has_fixed = any(v.fixed for v in root.component_data_objects(Var, descend_into=ANY_BLOCK))
+        has_names = any(True for _ in root.component_objects(Expression, descend_into=ANY_BLOCK))
         holders = {id(component): component for component in (*constraints, *objectives)}
         for component in (
             (*constraints, *objectives) if has_params or has_fixed or has_names else ()
@@ -92,7 +94,7 @@ class Premises:
         known = set(map(id, self.constraints))
         changes = [c for c in self.constraints if not c.active and id(c) not in replaced]
         for follower in followers:
-            current = follower.component_data_objects(Constraint, active=True)
+            current = follower.component_data_objects(Constraint, True, descend_into=ANY_BLOCK)
             changes += [c for c in current if id(c) not in known]
         return changes[0] if changes else None
 
@@ -158,9 +160,8 @@ class Generated(ScalarBlock):
 
 
 def generated_blocks(model: Any) -> list[Generated]:
-    return [
-        block for block in model.block_data_objects(active=True) if isinstance(block, Generated)
-    ]
+    blocks = model.block_data_objects(active=True, descend_into=ANY_BLOCK)
+    return [block for block in blocks if isinstance(block, Generated)]
 
 
 def binding(blocks: Iterable[Generated], evaluate: Callable[[Any], float]) -> tuple[str, ...]:

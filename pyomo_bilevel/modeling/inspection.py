@@ -31,7 +31,7 @@ def verify(model: Any, policy: str = "optimistic", *, mip_solver: Any = None) ->
         return Verification((f"there is no value for {names}",), None, {})
     problem = pessimistic(extraction.problem) if policy == "pessimistic" else extraction.problem
     with open_backend(options) as backend:
-        return check_point(problem, point, Subsolver(backend), both_ends=True)
+        return check_point(problem, extraction.completed(point), Subsolver(backend), both_ends=True)
 
 
 def describe(model: Any) -> Description:

@@ -6,9 +6,16 @@ from typing import Any
 
 import pyomo.core as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.set import SetOf
 
 from pyomo_bilevel.errors import ModelError
+from pyomo_bilevel.modeling.blocks import (
+    ANY_BLOCK,
+    is_standard_pair,
+    pair_types,
+    unconditional_types,
+)
 from pyomo_bilevel.modeling.follower import FollowerData, handed_over, is_released
 from pyomo_bilevel.modeling.generated import Generated
 
@@ -36,7 +43,10 @@ _WAY_OUT = {
     "DerivativeVar": "discretise the model with Pyomo.DAE first",
     "Disjunct": "apply the 'gdp.bigm' or 'gdp.hull' transformation first",
     "Disjunction": "apply the 'gdp.bigm' or 'gdp.hull' transformation first",
-    "LogicalConstraint": "apply the 'core.logical_to_linear' transformation first",
+    "Integral": "discretise the model with Pyomo.DAE first",
+    "LogicalConstraint": "apply 'contrib.logical_to_disjunctive' and 'gdp.bigm' first",
+    "PiecewiseLinearFunction": "apply the 'contrib.piecewise.multiple_choice' transformation first",
+    "SOSConstraint": "write it with binary variables",
 }
 
 
@@ -49,7 +59,10 @@ class Ownership:
         if not model.is_constructed():
             raise ModelError(f"model '{model.name}' is abstract; call create_instance() first")
         self.model = model
-        self.blocks = list(model.block_data_objects(active=True))
+        self.blocks = list(
+            model.block_data_objects(active=True, descend_into=unconditional_types())
+        )
+        self._check_no_hidden_follower()
         self.generated = [block for block in self.blocks if isinstance(block, Generated)]
         self._as_written = as_written
         if as_written:
@@ -60,7 +73,7 @@ class Ownership:
             if isinstance(block, FollowerData) and (as_written or not is_released(block))
         ]
         self._by_block: dict[int, FollowerData | None] = {id(f): f for f in self.followers}
-        self._handed: dict[int, FollowerData] = {}
+        self._handed: dict[int, FollowerData | None] = {}
         for follower in self.followers:
             outer = self._of_block(follower.parent_block())
             if outer is not None:
@@ -70,35 +83,58 @@ class Ownership:
                 )
             for variable in handed_over(follower):
                 self._hand_over(variable, follower)
+        self._hand_binaries_back()
 
     def of(self, component: Any) -> FollowerData | None:
-        handed = self._handed.get(id(component))
-        return self._of_block(component.parent_block()) if handed is None else handed
+        if id(component) in self._handed:
+            return self._handed[id(component)]
+        return self._of_block(component.parent_block())
 
     def components(self, ctype: type) -> list[Any]:
         """The active components of a type."""
-        found = list(self.model.component_data_objects(ctype, active=True))
+        inside = unconditional_types()
+        found = list(self.model.component_data_objects(ctype, active=True, descend_into=inside))
         if not self._as_written:
             return found
         found += [c for block in self.generated for c in block.record.replaced if c.ctype is ctype]
         return [c for c in found if not isinstance(c.parent_block(), Generated)]
+
+    def pairs(self) -> list[Any]:
+        """The active complementarity conditions."""
+        declared = [pair for ctype in pair_types() for pair in self.components(ctype)]
+        return declared + [block for block in self.blocks if is_standard_pair(block)]
 
     def check_component_types(self, leaders_too: bool) -> None:
         for block in self.blocks:
             owner = self._of_block(block)
             if owner is None and not leaders_too:
                 continue
+            if owner is not None and is_standard_pair(block):
+                raise ModelError(
+                    f"'{block.name}' is a Complementarity, which is not supported in a follower; "
+                    "apply 'mpec.simple_disjunction' and 'gdp.bigm' in place of its standard form"
+                )
             for ctype in block.collect_ctypes(descend_into=False) - _UNDERSTOOD:
                 for component in block.component_objects(ctype, active=True, descend_into=False):
                     if _has_effect(component) and (
                         owner is not None or ctype.__name__ not in _LEADERS_ONLY
                     ):
-                        way_out = _WAY_OUT.get(ctype.__name__, "write it as linear constraints")
                         raise ModelError(
                             f"'{component.name}' is a {ctype.__name__}, which is not supported"
-                            f"{'' if owner is None else ' in a follower'}; "
-                            f"{way_out}, or deactivate it"
+                            f"{'' if owner is None else ' in a follower'}; {_way_out(component)}"
                         )
+
+    def _check_no_hidden_follower(self) -> None:
+        seen = set(map(id, self.blocks))
+        for block in self.model.block_data_objects(active=True, descend_into=ANY_BLOCK):
+            if isinstance(block, FollowerData) and id(block) not in seen:
+                holder = block.parent_block()
+                while holder.ctype in unconditional_types():
+                    holder = holder.parent_block()
+                raise ModelError(
+                    f"follower '{block.name}' is inside the {holder.ctype.__name__} "
+                    f"'{holder.name}'; move it to a plain Block, or deactivate it"
+                )
 
     def _of_block(self, block: Any) -> FollowerData | None:
         if block is None:
@@ -106,6 +142,14 @@ class Ownership:
         if id(block) not in self._by_block:
             self._by_block[id(block)] = self._of_block(block.parent_block())
         return self._by_block[id(block)]
+
+    def _hand_binaries_back(self) -> None:
+        """Pyomo declares a Boolean's binary beside its first use, which may be at another level."""
+        for boolean in self.model.component_data_objects(pyo.BooleanVar, descend_into=ANY_BLOCK):
+            binary = boolean.get_associated_binary()
+            home = None if binary is None else binary.parent_block()
+            if home is not None and home.local_name.startswith("_logical_to_disjunctive"):
+                self._handed.setdefault(id(binary), self.of(boolean))
 
     def _hand_over(self, variable: Any, follower: FollowerData) -> None:
         owner = self.of(variable)
@@ -119,6 +163,14 @@ class Ownership:
                 f"'{variable.name}' in variables= of '{follower.name}' is not part of its model"
             )
         self._handed[id(variable)] = follower
+
+
+def _way_out(component: Any) -> str:
+    usual = "write it as linear constraints"
+    if isinstance(component, pyo.Block):
+        usual = "write what it stands for on a plain Block"
+    way_out = _WAY_OUT.get(component.ctype.__name__, usual)
+    return way_out + ", or deactivate it" * isinstance(component, ActiveComponent)
 
 
 def _has_effect(component: Any) -> bool:

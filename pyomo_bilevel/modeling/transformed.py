@@ -65,7 +65,7 @@ def qualified(
 
     if result.point is not None and all(record.exact for record in records):
         written = written or extract(extraction.owners.model, Purpose.VERIFY)
-        point = np.array([value_of(variable) for variable in written.variables])
+        point = written.completed(np.array([value_of(v) for v in written.variables]))
         with open_backend(options) as backend:
             verdict = check_point(written.problem, point, Subsolver(backend))
         if not verdict:

@@ -26,7 +26,10 @@ class Units:
 
 
 class Dual(NamedTuple):
-    """z[column] = factor * (the rate at which the follower's value grows with the row's side)."""
+    """z[column] = factor * (the rate at which the follower's value grows with the row's side).
+
+    The two halves of a two-sided row share a column, which is then the sum of both.
+    """
 
     column: int
     row: int

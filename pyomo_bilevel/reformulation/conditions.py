@@ -105,8 +105,8 @@ class Conditions:
             if dual := asked.get(side.source):
                 way = -1.0 if side.name == "upper" else 1.0
                 self.duals[dual.column][side.multiplier,] = way * dual.factor
-        for source, dual in asked.items():
-            body = {(dual.column,): -1.0} | self.duals[dual.column]
+        for column, source in {dual.column: source for source, dual in asked.items()}.items():
+            body = {(column,): -1.0} | self.duals[column]
             self.rows.append(builder.row(Label("dual_definition", source), body, 0.0, 0.0))
         builder.released.add(follower.number)
 

@@ -11,6 +11,7 @@ from pyomo.common.config import ConfigValue
 from pyomo.core import Suffix, value
 
 from pyomo_bilevel.errors import OptionError
+from pyomo_bilevel.modeling.blocks import ANY_BLOCK
 from pyomo_bilevel.modeling.extraction import Purpose, extract
 from pyomo_bilevel.modeling.generated import BigM, Record, Unproved, binding, generated_blocks
 from pyomo_bilevel.modeling.transformations.base import (
@@ -69,9 +70,8 @@ def apply_limits(writer: Writer, everyone: list[Conditions], given: Any, slacks:
     With `slacks` they go on the two sides of each inequality, and otherwise on every multiplier.
     """
     model = writer.extraction.owners.model.model()
-    if given is None and all(
-        found.local_name != "BigM" for found in model.component_objects(Suffix)
-    ):
+    suffixes = model.component_objects(Suffix, descend_into=ANY_BLOCK)
+    if given is None and all(found.local_name != "BigM" for found in suffixes):
         return
     limits = _Limits(given)
     for conditions in everyone:

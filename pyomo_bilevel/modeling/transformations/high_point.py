@@ -12,6 +12,7 @@ from pyomo_bilevel.modeling.follower import duals_of
 from pyomo_bilevel.modeling.generated import Record
 from pyomo_bilevel.modeling.ownership import Ownership
 from pyomo_bilevel.modeling.transformations.base import BilevelTransformation, chosen_followers
+from pyomo_bilevel.modeling.transformations.two_sided import split_two_sided
 from pyomo_bilevel.modeling.transformations.writer import add_block, stand_in
 from pyomo_bilevel.reformulation.ranges import Prover
 
@@ -27,6 +28,7 @@ class HighPoint(BilevelTransformation):
         block = add_block(model, Record(self.NAME, exact=False))
         for k in chosen:
             stand_in(block, owners.followers[k], objectives[k])
+        split_two_sided(block, owners)
 
 
 def refuse_duals(followers: list[Any], transformation: str) -> None:

@@ -57,7 +57,10 @@ class McCormick(BilevelTransformation):
         for source in sources:
             component, owner = writer.component(source), builder.owner(source)
             if component.ctype not in (Constraint, Objective):
-                raise ModelError(f"'{component.name}' holds a product; move it to a constraint")
+                raise ModelError(
+                    f"'{component.name}' holds a product; use a new variable there, and set it "
+                    "equal to the product in a constraint"
+                )
             if owner != LEADER and duals_of(extraction.owners.followers[owner]):
                 raise ModelError(
                     f"envelopes for '{component.name}' would change its follower's multipliers; "

@@ -14,6 +14,7 @@ from pyomo_bilevel.backends.pyomo_model import bounded, combination, set_domain
 from pyomo_bilevel.modeling.extraction import Extraction
 from pyomo_bilevel.modeling.follower import release
 from pyomo_bilevel.modeling.generated import Generated, Premises, Record
+from pyomo_bilevel.modeling.transformations.two_sided import split_two_sided
 from pyomo_bilevel.problem.builder import LEADER, Builder, Label, Source
 from pyomo_bilevel.problem.polynomial import Polynomial
 
@@ -58,14 +59,17 @@ class Writer:
             stand_in(self._block(LEADER), owners.followers[k], objectives[k])
             own = builder.source.followers[k].columns.tolist()
             record.follower_variables += [self.columns[j] for j in own]
+        self._keep_other_halves()
         self._write_columns(linearised)
         self._write_rows()
         for source in rewritten:
             self._write_objective(source)
-        for source in builder.rewritten:
-            self.component(source).deactivate()
-            record.replaced.append(self.component(source))
+        for component in {id(c): c for c in map(self.component, builder.rewritten)}.values():
+            component.deactivate()
+            record.replaced.append(component)
         self._write_sets(mpec)
+        if builder.released:
+            split_two_sided(self._block(LEADER), owners)
 
     def expression(self, body: Polynomial) -> Any:
         """For a polynomial in columns that have variables."""
@@ -79,6 +83,14 @@ class Writer:
         if kind == "objective":
             return self.extraction.objectives[number]
         return (self.rows if kind == "row" else self.columns)[number]
+
+    def _keep_other_halves(self) -> None:
+        """A constraint is deactivated as a whole, so a half that did not change is written too."""
+        builder = self.builder
+        for row, side in self.extraction.halves.items():
+            other = Source("row", row + 1 if side == "lower" else row - 1)
+            if Source("row", row) in builder.rewritten:
+                builder.rewritten[other] = builder.terms(other)
 
     def _write_columns(self, linearised: Collection[int]) -> None:
         builder, columns = self.builder, self.columns
@@ -156,6 +168,8 @@ class Writer:
         groups: dict[tuple[int, str], dict[Any, int]] = defaultdict(dict)
         for place, ((group, source, detail), owner) in enumerate(zip(labels, owners, strict=True)):
             name, origins = self._described.get(source) or self._describe(source)
+            half = self.extraction.halves.get(source.number) if source.kind == "row" else None
+            detail = detail if half is None or half in detail else (half, *detail)
             groups[owner, group][(name, *detail) if detail else name] = place
             self.record.sources.append(origins)
         items = [None] * len(labels)
