@@ -30,6 +30,7 @@ from pyomo_bilevel.problem.presolve import Reduction, presolve
 from pyomo_bilevel.problem.problem import Problem
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.scaling import scale_problem
+from pyomo_bilevel.reformulation.advice import way_out, way_to_conditions
 from pyomo_bilevel.reformulation.convexity import FollowerTerms
 from pyomo_bilevel.reformulation.single_level import check_replaceable
 from pyomo_bilevel.techniques import uses
@@ -91,8 +92,8 @@ def _check_duals(follower: FollowerTerms) -> None:
     cause = follower.why_not_convex() or follower.why_not_integral()
     if cause:
         raise ModelError(
-            f"follower '{follower.level.name}' has no multipliers: {cause}. Use dual() only on "
-            "a linear or convex quadratic follower"
+            f"follower '{follower.level.name}' has no multipliers that dual() can give: {cause}. "
+            f"Do not call dual() on it, or {way_to_conditions(follower)}"
         )
 
 
@@ -126,11 +127,12 @@ def _replace_convex_followers(
             if obstacle and cause:
                 raise ModelError(
                     f"follower '{name}' cannot be solved exactly: {obstacle}, and {cause}. "
-                    "Make those variables integer, or the follower continuous and convex"
+                    + way_out(follower)
                 )
             if obstacle and method != "auto":
                 raise ModelError(
-                    f"{method} cannot solve follower '{name}': {obstacle}; use method='kkt'"
+                    f"{method} cannot solve follower '{name}': {obstacle}; "
+                    f"use method='{'kkt' if len(obstacles) == 1 else 'auto'}'"
                 )
             if method == "auto" and not cause:
                 chosen.append(follower)

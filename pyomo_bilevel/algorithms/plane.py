@@ -26,10 +26,17 @@ class Plane:
     def __init__(self, problem: Problem) -> None:
         program, levels = problem.program, problem.followers
         sizes = [len(level.columns) for level in levels]
-        if (program.width, sizes) != (2, [1]) or program.sos1 or levels[0].duals:
+        if program.products or program.sos1 or any(level.duals for level in levels):
+            raise ModelError(
+                "regions are drawn for linear models; draw one without products, SOS1 sets, "
+                "complementarity conditions or dual()"
+            )
+        if (program.width, sizes) != (2, [1]):
+            has_enough = len(sizes) == 1 and 0 < sizes[0] < program.width
+            way_out = "fix the others" if has_enough else "draw a model with one of each"
             raise ModelError(
                 "regions are drawn for linear models with one leader and one follower variable, "
-                f"but this has {listing(problem.column_names)}; fix the others"
+                f"but this has {listing(problem.column_names)}; {way_out}"
             )
         self.columns = np.array([1 - levels[0].columns[0], levels[0].columns[0]])
         self.is_whole, self._cost = program.integer[self.columns], levels[0].cost[self.columns[1]]

@@ -15,6 +15,12 @@ from pyomo_bilevel.problem.problem import Level, Problem
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.scaling import with_whole_bounds
 from pyomo_bilevel.problem.sparse import Ints, Mask, marked
+from pyomo_bilevel.reformulation.advice import (
+    MAKE_INTEGER,
+    has_continuous_product,
+    way_out,
+    way_to_conditions,
+)
 from pyomo_bilevel.reformulation.convexity import FollowerTerms
 from pyomo_bilevel.reformulation.single_level import check_replaceable
 
@@ -112,7 +118,7 @@ def why_open(problem: Problem, method: str) -> str | None:
             builder = builder or Builder(problem)
             obstacle = _why_no_conditions(FollowerTerms(builder, k))
             if cause and obstacle:
-                return f"follower '{level.name}' is not convex, and {cause}"
+                return f"follower '{level.name}' has no usable optimality conditions, and {cause}"
             if not cause and not obstacle:
                 return f"the leader has endless choices, and follower '{level.name}' is convex"
     return None
@@ -146,13 +152,28 @@ def replaced_when_open(problem: Problem, method: str, why: str) -> tuple[int, ..
             or ("the leader uses its multipliers" if level.duals and not is_replaced else None)
         )
         if cause:
-            way_out = "Make a factor integer"
-            if not _why_no_conditions(follower):
-                way_out = "Use policy='optimistic'" if level.adverse else "Use method='auto'"
-            raise ModelError(
-                f"follower '{level.name}' cannot be solved exactly: {cause}, and {why}. {way_out}"
-            )
+            raise _refusal_when_open(follower, method, cause, why)
     return tuple(replaced)
+
+
+def _refusal_when_open(follower: FollowerTerms, method: str, cause: str, why: str) -> ModelError:
+    level = follower.level
+    obstacle = _why_no_conditions(follower)
+    if obstacle and not level.adverse:
+        why, advice = obstacle, way_out(follower)
+    elif obstacle:
+        why, advice = f"{why}, and {obstacle}", MAKE_INTEGER.capitalize()
+        if has_continuous_product(follower):
+            advice += f"; or use policy='optimistic', and {way_to_conditions(follower)}"
+    else:
+        changes = ["policy='optimistic'"] * level.adverse
+        changes += ["method='auto'"] * (method == "value_function")
+        advice = f"Use {' and '.join(changes)}"
+        if not level.adverse:
+            return ModelError(f"{method} cannot solve follower '{level.name}': {cause}. {advice}")
+    return ModelError(
+        f"follower '{level.name}' cannot be solved exactly: {cause}, and {why}. {advice}"
+    )
 
 
 def check_classic(problem: Problem, method: str) -> None:

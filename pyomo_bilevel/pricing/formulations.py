@@ -8,7 +8,7 @@ differ in how they say that (Steinborn-Busse 2022, chapter 3).
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -46,19 +46,32 @@ def market_model(
     return model
 
 
-def check(market: Market, formulation: str, linearization: str, binarization: str) -> None:
+def usable(market: Market, names: Iterable[str]) -> list[str]:
+    return [name for name in names if name != "unit" or market.supply.max() <= 1]
+
+
+def check(
+    market: Market,
+    formulation: str,
+    linearization: str,
+    binarization: str,
+    fitting: Iterable[str] | None = None,
+) -> None:
+    """`fitting` are the formulations that the method can solve; no other is suggested."""
     check_choice("formulation", formulation, FORMULATIONS)
+    others = usable(market, fitting or FORMULATIONS)
     if formulation == "unit" and market.supply.max() > 1:
         raise ModelError(
             f"the supply of '{market.names[market.supply.argmax()]}' is {market.supply.max()}, but "
-            "formulation 'unit' takes at most 1; use 'dichotomic', 'max_value' or 'marginal'"
+            f"formulation 'unit' takes at most 1; use {' or '.join(map(repr, others))}"
         )
     check_choice("linearization", linearization, LINEARIZATIONS)
     check_choice("binarization", binarization, SCHEMES)
     if linearization == "summation" and formulation not in WITH_SUMS:
+        summed = "".join(f", or formulation '{name}'" for name in others if name in WITH_SUMS)
         raise OptionError(
             f"formulation '{formulation}' has no sum of products with one tax; use "
-            "linearization='direct', or formulation 'unit' or 'dichotomic'"
+            f"linearization='direct'{summed}"
         )
 
 

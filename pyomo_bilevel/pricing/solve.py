@@ -96,7 +96,7 @@ def solve_market(
     if recipe is not None and not _fits_big_m(narrow):
         raise ModelError(
             f"a max_tax above {LARGEST_BIG_M * unit:g} is too large a big-M for these costs; "
-            "lower it, or leave method, formulation and linearization at 'auto'"
+            "lower it, or give no method, formulation, linearization or binarization"
         )
     table = (
         ProgressTable(f"market: {len(goods)} of {len(market.cost)} goods can matter")
@@ -150,14 +150,15 @@ def _recipe(
     if (method, formulation, linearization, binarization) == ("auto", "auto", "auto", "log"):
         return None
     fitting = _FITTING[method]
+    usable = formulations.usable(market, fitting)
     if formulation == "auto":
-        usable = [name for name in fitting if name != "unit" or market.supply.max() <= 1]
         summed = [name for name in usable if name in formulations.WITH_SUMS]
         formulation = (summed if linearization == "summation" and summed else usable)[0]
-    formulations.check(market, formulation, linearization, binarization)
+    formulations.check(market, formulation, linearization, binarization, fitting)
     if formulation not in fitting:
+        caveat = " (unit only where no supply exceeds 1)" * (len(usable) < len(fitting))
         raise OptionError(
-            f"method '{method}' cannot solve '{formulation}'; use {' or '.join(fitting)}"
+            f"method '{method}' cannot solve '{formulation}'; use {' or '.join(fitting)}{caveat}"
         )
     if method == "auto" or method in _WITH_KNOWN:
         method = "cutting_plane" if formulation in _FIXED_ROWS else "improved_n_ary"

@@ -52,10 +52,11 @@ def _by_binary(builder: Builder, side: Side) -> None:
     if not side.needs_a_choice:
         return
     if math.isinf(most) or math.isinf(widest):
+        # Bounds on the variables always bound a slack, but not always a multiplier.
+        what, also = ("multiplier", "") if math.isinf(most) else ("slack", "bound its variables, ")
         raise ModelError(
-            f"no bound can be proved for the {'multiplier' if math.isinf(most) else 'slack'} of "
-            f"'{builder.name(side.source)}' ({side.name}); bound the variables, give big_m=, "
-            "or use complementarity='sos1'"
+            f"no bound can be proved for the {what} of '{builder.name(side.source)}' "
+            f"({side.name}); {also}give big_m=, or use complementarity='sos1'"
         )
     terms, constant = builder.terms_of(side.slack), side.slack[()]
     if widest == 1 and _is_whole(builder, side.slack):

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -65,9 +66,17 @@ class FollowerTerms:
         return unit[1].tolist() if unit is not None and is_totally_unimodular(unit[0]) else None
 
     def why_not_convex(self) -> str | None:
+        """Why it is not a linear or convex quadratic program; it may still be convex."""
+        for row in self.nonlinear_rows():
+            return f"'{self.builder.name(Source('row', row))}' is not linear in its variables"
+        return self.why_objective_not_convex()
+
+    def nonlinear_rows(self) -> Iterator[int]:
         for row, body in self.rows.items():
             if any(len(key) > 1 and self.degree(key) > 1 for key in body):
-                return f"'{self.builder.name(Source('row', row))}' is not linear in its variables"
+                yield row
+
+    def why_objective_not_convex(self) -> str | None:
         if any(self.degree(key) > 2 for key in self.objective):
             return "its objective has a term of degree 3 or more in its variables"
         if self._flattest is None or _least_curvature(self._flattest) < -tolerances.NOISE:

@@ -24,10 +24,13 @@ from pyomo_bilevel.reformulation.ranges import Prover
 
 
 class Linearizer:
-    """Products wanted by followers must be linearised before those wanted by the leader."""
+    """Products wanted by followers must be linearised before those wanted by the leader.
+
+    `relax` is None where the user has no such option.
+    """
 
     def __init__(
-        self, builder: Builder, prover: Prover, scheme: str = "log", relax: bool = False
+        self, builder: Builder, prover: Prover, scheme: str = "log", relax: bool | None = None
     ) -> None:
         self.builder, self.scheme, self._relax = builder, scheme, relax
         self.done: set[int] = set()
@@ -57,14 +60,27 @@ class Linearizer:
         builder, factors = self.builder, self.builder.factors(column)
         real = [j for j in factors if not builder.integer[j]]
         if len(real) > 1 and not (self._relax and self.home(factors, owner) == LEADER):
-            if self._relax:
-                return "relaxing it would change the follower's choice; apply bilevel.kkt first"
-            return "it has two continuous factors; pass relax=True to accept a relaxation"
+            if self._relax is None:
+                way_out = "make one a bounded integer"
+                if self.home(factors, owner) == LEADER:
+                    way_out = "give the leader a variable equal to it, and use that in the follower"
+            elif self.home(factors, owner) == LEADER:
+                way_out = "pass relax=True to accept a relaxation"
+            else:
+                way_out = (
+                    "relaxing it would change the follower's choice, so apply bilevel.kkt first "
+                    "and pass relax=True, or make one a bounded integer"
+                )
+            return f"it has two continuous factors; {way_out}"
         for j in factors:
             low, high = self.range((j,), self.home(factors, owner))
             if math.isinf(high - low):
                 name = builder.name(Source("column", j))
-                how = ", with big_m= when the conditions are made" * (".multiplier[" in name)
+                how = ""
+                if ".multiplier[" in name:
+                    # bilevel.kkt limits only the multipliers that are in a complementarity pair.
+                    maker = " by bilevel.strong_duality" * name.endswith("equal]")
+                    how = f", with big_m= when the conditions are made{maker}"
                 return f"'{name}' has no proved bounds; give it some{how}"
         return None
 

@@ -6,6 +6,7 @@ import math
 
 from pyomo_bilevel.errors import ModelError
 from pyomo_bilevel.problem.builder import Builder, Label
+from pyomo_bilevel.reformulation.advice import way_out
 from pyomo_bilevel.reformulation.conditions import Conditions
 from pyomo_bilevel.reformulation.convexity import FollowerTerms
 from pyomo_bilevel.reformulation.multipliers import prove_bounds
@@ -17,14 +18,14 @@ def check_replaceable(follower: FollowerTerms, assume_integral: bool = False) ->
     name = follower.level.name
     if cause := follower.why_not_convex():
         raise ModelError(
-            f"follower '{name}' has no exact optimality conditions: {cause}. Rewrite it with "
-            "linear constraints and a linear or convex quadratic objective"
+            f"follower '{name}' cannot be replaced by optimality conditions: {cause}. "
+            + way_out(follower, assume_integral)
         )
     if not assume_integral and (cause := follower.why_not_integral()):
         raise ModelError(
-            f"follower '{name}' has no exact optimality conditions: {cause}. Solve the model as "
-            "it is with SolverFactory('bilevel_bc') and method='auto'; or, if you know that its "
-            "relaxation is integral, transform it with assume_integral=True"
+            f"follower '{name}' has no exact optimality conditions: {cause}. "
+            f"{way_out(follower)}. If you know that its relaxation is integral, you may instead "
+            "transform it with assume_integral=True"
         )
 
 
