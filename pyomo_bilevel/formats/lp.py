@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import re
 from collections.abc import Iterator
@@ -47,9 +48,9 @@ _NUMBER = r"(?>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
 _LIMIT = rf"(?:[+-][ \t]*)?(?:{_NUMBER}|(?i:infinity|inf)\b)"
 _LABEL = re.compile(r"\s*+([^\s+\-*^<>=:\[\]]++)[ \t]*:")
 # Whatever is no term lands in the last group.
-_TERM = re.compile(rf"\s*+(?:([+-]?)\s*+([+-]?)(?:({_NUMBER})\s++)?({_NAME})(?!\S)|(\S+))")
+_TERM = re.compile(rf"\s*+(?:([+-]?)\s*+(?:([+-]?{_NUMBER})\s++)?({_NAME})(?!\S)|(\S+))")
 _CONSTANT = re.compile(rf"(?<![^\s:])(?:([+-])\s*)?([+-]?{_NUMBER})\Z")
-_SENSE = re.compile(r"<=?|>=?|=[<>=]?")
+_SENSE = re.compile(r"[<>=](?:=|(?<==)[<>])?")
 _SIDE = re.compile(rf"\s*+({_LIMIT})")
 _BOUND = re.compile(
     rf"(?:({_LIMIT})\s*([<>]=?|==?)\s*)?({_NAME})(?:\s*([<>]=?|==?)\s*({_LIMIT})|\s+((?i:free)))?"
@@ -172,7 +173,10 @@ class _LpReader(MatrixReader):
             if name in self.rows:
                 raise self.fault_at(f"row '{name}' is declared twice; delete or rename one", at)
             sense = _SENSE.search(text, start, end)
-            columns, values = self.terms(start, sense.start() if sense else end, SMALLEST_ENTRY)
+            stop = sense.start() if sense else end
+            columns, values = self.plain_terms(start, stop) or self.terms(
+                start, stop, SMALLEST_ENTRY
+            )
             side = sense and _SIDE.match(text, sense.end(), end)
             if not (sense and side):
                 cause = "a row ends in <=, >= or = and a number; move all variables to the left"
@@ -201,15 +205,26 @@ class _LpReader(MatrixReader):
             )
             raise self.fault_at(cause, at)
 
+    def plain_terms(self, start: int, end: int) -> tuple[list[int], list[float]] | None:
+        """A faster `terms`, for a row in which each is a sign, a number and a known column."""
+        words = self.text[start:end].split()
+        if len(words) % 3 or not {"+", "-"}.issuperset(words[::3]):
+            return None
+        try:
+            columns = list(map(self.columns.__getitem__, words[2::3]))
+            return columns, list(map(_coefficient, words[::3], words[1::3]))
+        except (KeyError, ValueError):
+            return None
+
     def terms(self, start: int, end: int, least: float) -> tuple[list[int], list[float]]:
         known = self.columns
         columns: list[int] = []
         values: list[float] = []
-        for sign, second, number, name, _ in _TERM.findall(self.text, start, end):
+        for sign, number, name, _ in _TERM.findall(self.text, start, end):
             if not name or (columns and not sign):
                 raise self.bad_term(self.term_at(start, end, len(columns)), end)
             value = float(number) if number else 1.0
-            if (sign == "-") != (second == "-"):
+            if sign == "-":
                 value = -value
             if value and not least < abs(value) < INFINITE:
                 line = self.line(self.term_at(start, end, len(columns)))
@@ -243,35 +258,41 @@ class _LpReader(MatrixReader):
 
     def read_bounds(self, start: int, end: int) -> None:
         first = self.text.count("\n", 0, start)
-        for line, text in enumerate(self.text[start:end].split("\n"), start=first):
-            if not text.strip():
+        for line, text in enumerate(map(str.strip, self.text[start:end].split("\n")), start=first):
+            if not text:
                 continue
-            bound = _BOUND.fullmatch(text.strip())
-            left, before, name, after, right, free = bound.groups() if bound else [None] * 6
-            is_pair = before and (after or free)
-            if not (before or after or free) or (is_pair and before[0] + (after or " ")[0] != "<<"):
-                cause = "expected one bound, like 'x <= 5', 'x >= 1', '1 <= x <= 5' or 'x free'"
-                raise self.fault(cause, line)
-            if name not in self.columns:
+            name, low, high = self.bound(text, line)
+            column = self.columns.get(name)
+            if column is None:
                 raise self.unknown(name, line)
-            column = self.columns[name]
-            intervals: list[tuple[float | None, float | None]] = []
-            if before:
-                intervals.append(_interval(before, left)[::-1])
-            if after or free:
-                intervals.append(_interval(after, right) if after else (-math.inf, math.inf))
-            for low, high in intervals:
-                self.check_limits(name, low or 0.0, high or 0.0, line)
-                # SCIP skips a bound that is the default, even if it would replace another.
-                if (low == 0 and self.lower.get(column)) or (
-                    high in (INFINITE, math.inf) and self.upper.get(column, math.inf) < INFINITE
-                ):
-                    cause = f"this undoes an earlier bound on '{name}', which some solvers keep"
-                    raise self.fault(f"{cause}; give each bound once", line)
-                if low is not None:
-                    self.lower[column] = low
-                if high is not None:
-                    self.upper[column] = high
+            self.check_limits(name, low or 0.0, high or 0.0, line)
+            # SCIP skips a bound that is the default, even if it would replace another.
+            if (low == 0 and self.lower.get(column)) or (
+                high in (INFINITE, math.inf) and self.upper.get(column, math.inf) < INFINITE
+            ):
+                cause = f"this undoes an earlier bound on '{name}', which some solvers keep"
+                raise self.fault(f"{cause}; give each bound once", line)
+            if low is not None:
+                self.lower[column] = low
+            if high is not None:
+                self.upper[column] = high
+
+    def bound(self, text: str, line: int) -> tuple[str, float | None, float | None]:
+        """The line's column, and the lower and upper bound that it sets."""
+        if found := _BOUND.fullmatch(text):
+            left, before, name, after, right, free = found.groups()
+            if before and after:
+                if before[0] == after[0] == "<":
+                    return name, _limit(left), _limit(right)
+            elif before and not free:
+                high, low = _interval(before, left)
+                return name, low, high
+            elif after:
+                return name, *_interval(after, right)
+            elif free and not before:
+                return name, -math.inf, math.inf
+        cause = "expected one bound; write it like 'x <= 5', 'x >= 1', '1 <= x <= 5' or 'x free'"
+        raise self.fault(cause, line)
 
     def read_integers(self, key: str, start: int, end: int) -> None:
         for word in _WORD.finditer(self.text, start, end):
@@ -305,7 +326,20 @@ class _LpReader(MatrixReader):
         return self.fault(f"'{name[:60]}' is in no row and not in the objective; {cause}", line)
 
 
+@functools.lru_cache(maxsize=2**14)
+def _coefficient(sign: str, number: str) -> float:
+    value = float(sign + number)
+    if "_" in number or not number.isascii() or not SMALLEST_ENTRY < abs(value) < INFINITE:
+        raise ValueError(number)
+    return value
+
+
+@functools.lru_cache(maxsize=2**14)
+def _limit(text: str) -> float:
+    return float("".join(text.split()))
+
+
 def _interval(sense: str, limit: str) -> tuple[float | None, float | None]:
     """The lower and upper limit that this sets on what stands to its left."""
-    value = float("".join(limit.split()))
+    value = _limit(limit)
     return None if "<" in sense else value, None if ">" in sense else value

@@ -68,8 +68,9 @@ class _MpsReader(MatrixReader):
                     raise self.fault(USER_CUTS, section.line)
                 raise self.unsupported(UNSUPPORTED[key], section.line)
         empty = Section(0, [], "")
-        for line, _ in list(sections.get("NAME", empty).lines())[1:]:
-            raise self.fault("data follows NAME; write the keyword above it unindented", line)
+        for line, _ in sections.get("NAME", empty).lines():
+            cause = "data follows NAME; put a name on its line, and do not indent a keyword"
+            raise self.fault(cause, line)
         if "OBJSENSE" in sections:
             self.read_sense(sections["OBJSENSE"])
         self.read_rows(sections["ROWS"])
@@ -127,19 +128,23 @@ class _MpsReader(MatrixReader):
 
     def read_columns(self, section: Section) -> None:
         """Nearly all of a file is here, so the usual entry takes no further call."""
-        declared, rows, values = self.declared, self.entry_rows, self.entry_values
+        declared, add_row = self.declared, self.entry_rows.append
+        add_column, add_value = self.entry_columns.append, self.entry_values.append
         name, column, whole = "", -1, False
         seen: set[str] = set()
         for line, words in section.lines():
-            if len(words) > 1 and words[1] == "'MARKER'":
+            count = len(words)
+            if count > 1 and words[1] == "'MARKER'":
                 whole = self.opens_integers(words, line)
                 continue
-            if len(words) != 3 and len(words := _uncommented(words, 3)) not in (3, 5):
-                raise self.malformed("a column, then one or two rows with values", words, line)
+            if count != 3 and (count != 5 or words[3][0] == "$"):
+                count = len(_uncommented(words, 3))
+                if count not in (3, 5):
+                    raise self.malformed("a column, then one or two rows with values", words, line)
             if words[0] != name:
                 name, seen = words[0], set()
                 column = self.new_column(name, whole, line)
-            for at in (1,) if len(words) == 3 else (1, 3):
+            for at in (1,) if count == 3 else (1, 3):
                 row, word = words[at], words[at + 1]
                 try:
                     index, value = declared[row], float(word)
@@ -153,15 +158,17 @@ class _MpsReader(MatrixReader):
                     if (index >= 0 and value) or (index == _OBJECTIVE and abs(value) > 1):
                         raise self.bad_coefficient(name, value, line)
                 if index >= 0:
-                    rows.append(index)
-                    self.entry_columns.append(column)
-                    values.append(value)
+                    add_row(index)
+                    add_column(column)
+                    add_value(value)
                 elif index == _OBJECTIVE:
                     self.cost[column] = value
 
     def opens_integers(self, words: list[str], line: int) -> bool:
-        if words[2:3] not in (["'INTORG'"], ["'INTEND'"]):
-            raise self.fault("expected 'INTORG' or 'INTEND', with quotes, after 'MARKER'", line)
+        if _uncommented(words, 3)[2:] not in (["'INTORG'"], ["'INTEND'"]):
+            raise self.fault(
+                "bad marker; end the line with 'INTORG' or 'INTEND', with quotes", line
+            )
         return words[2] == "'INTORG'"
 
     def new_column(self, name: str, whole: bool, line: int) -> int:

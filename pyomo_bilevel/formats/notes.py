@@ -55,7 +55,9 @@ def check_pair(notes: Notes, in_aux: Notes, path: Path) -> None:
     for line, words in notes:
         if len(words) == 2 and words[0] == "pair" and theirs and words[1] not in theirs:
             cause = "its AUX file was written for another problem; write both again"
-            raise FormatError(path, f"{cause}, or delete this line", line)
+            raise FormatError(
+                path, f"{cause}, or delete this line if they do belong together", line
+            )
 
 
 def with_notes(problem: Problem, notes: Notes, path: Path) -> Problem:

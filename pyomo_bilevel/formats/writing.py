@@ -60,7 +60,9 @@ def _check_linear(problem: Problem) -> None:
         columns, cause = duals, "a multiplier; do without dual()"
     elif program.products:
         columns = [product.column for product in program.products]
-        cause = "a product; apply bilevel.mccormick first"
+        cause = (
+            "a product; apply bilevel.mccormick first, which needs an integer factor to be exact"
+        )
     elif program.sos1:
         columns, cause = list(program.sos1[0]), "a set or complementarity; use binaries"
     else:
