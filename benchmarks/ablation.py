@@ -13,8 +13,9 @@ from pathlib import Path
 import pyomo.environ as pyo
 import scenarios
 
-from pyomo_bilevel import bench, techniques
-from pyomo_bilevel.bench.tables import score
+from pyomo_bilevel.batch import bench
+from pyomo_bilevel.batch.bench.tables import score
+from pyomo_bilevel.settings import techniques
 
 # technique: (families, seconds, flags). Heuristics matter when time runs out, so theirs is short.
 TRIALS = {

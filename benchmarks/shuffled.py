@@ -14,7 +14,8 @@ from pathlib import Path
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_bilevel import bench, read_instance
+from pyomo_bilevel import read_instance
+from pyomo_bilevel.batch import bench
 from pyomo_bilevel.formats.instance import read_problem
 from pyomo_bilevel.formats.writing import write_problem
 from pyomo_bilevel.problem.problem import Level, Problem

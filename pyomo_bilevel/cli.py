@@ -13,18 +13,18 @@ from pathlib import Path
 from typing import NoReturn
 
 from pyomo_bilevel import __version__, solving
-from pyomo_bilevel.algorithms.description import Description, describe_problem
-from pyomo_bilevel.algorithms.policy import pessimistic
-from pyomo_bilevel.algorithms.verification import check_point
 from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.errors import BilevelError, FormatError, ModelError, OptionError, SubsolverError
+from pyomo_bilevel.followers.policy import pessimistic
+from pyomo_bilevel.followers.verification import check_point
 from pyomo_bilevel.formats.instance import locate, read_problem
 from pyomo_bilevel.formats.output import file_behind
 from pyomo_bilevel.formats.solution import read_solution, write_solution
 from pyomo_bilevel.formats.table import write_table
 from pyomo_bilevel.formats.writing import paths_for, write_problem
-from pyomo_bilevel.options import METHODS, POLICIES, Options
 from pyomo_bilevel.problem.problem import Problem
+from pyomo_bilevel.settings.options import METHODS, POLICIES, Options
+from pyomo_bilevel.solving.description import Description, describe_problem
 
 _SOLVER_FLAGS = (
     "time_limit",
@@ -194,7 +194,7 @@ def _convert(given: argparse.Namespace, _: Options) -> int:
 
 
 def _bench(given: argparse.Namespace, options: Options) -> int:
-    from pyomo_bilevel import bench  # Kept off the start-up of a plain solve.
+    from pyomo_bilevel.batch import bench  # Kept off the start-up of a plain solve.
 
     flags = [
         f"--{name.replace('_', '-')}={getattr(given, name)}"

@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 
 from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.modeling.instances import model_of
-from pyomo_bilevel.options import Options, check_number
 from pyomo_bilevel.problem.problem import Level, Problem, Units
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Matrix
+from pyomo_bilevel.settings.options import Options, check_number
 from pyomo_bilevel.solving import open_backend
 
 __all__ = ["hocking", "moore_bard", "wen_yang", "xu_wang"]

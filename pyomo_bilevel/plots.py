@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_bilevel.algorithms.plane import Plane
 from pyomo_bilevel.errors import OptionError
 from pyomo_bilevel.modeling.extraction import Purpose, extract
-from pyomo_bilevel.result import Result
-from pyomo_bilevel.search_tree import SearchTree
+from pyomo_bilevel.problem.structure.plane import Plane
+from pyomo_bilevel.reporting.result import Result
+from pyomo_bilevel.reporting.search_tree import SearchTree
 
 try:
     import matplotlib.pyplot as plt

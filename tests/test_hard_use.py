@@ -16,15 +16,15 @@ import pyscipopt
 import pytest
 
 from pyomo_bilevel import ModelError, SubsolverError, verify
-from pyomo_bilevel.algorithms.search import Search
 from pyomo_bilevel.backends import interrupts, scip
 from pyomo_bilevel.backends.base import Effort, Stop
 from pyomo_bilevel.backends.highs import Highs
 from pyomo_bilevel.pricing import solve_market
+from pyomo_bilevel.search.state import Search
 from tests import cases
-from tests.algorithms.test_limits import failing_from
 from tests.generators import case, tied_case
 from tests.pricing.test_methods import PUBLISHED, market_of
+from tests.solving.test_limits import failing_from
 from tests.support import assert_agrees, build, problem_of, solve, transform
 
 REAL = pyo.NonNegativeReals

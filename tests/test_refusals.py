@@ -25,13 +25,14 @@ from pyomo_bilevel import (
     Follower,
     ModelError,
     OptionError,
-    bench,
     read_instance,
     solve_many,
-    techniques,
     write_instance,
 )
-from pyomo_bilevel.pricing import BuyerGroup, Market, known, market_model, solve_market
+from pyomo_bilevel.batch import bench
+from pyomo_bilevel.pricing import BuyerGroup, Market, market_model, solve_market
+from pyomo_bilevel.pricing.thesis import known_solutions as known
+from pyomo_bilevel.settings import techniques
 from tests import cases
 from tests.support import solve, transform
 

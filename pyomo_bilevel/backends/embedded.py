@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 from pyomo_bilevel.backends.base import Backend, Effort, Outcome
 from pyomo_bilevel.backends.highs import Highs
 from pyomo_bilevel.backends.second_opinions import second_opinions
-from pyomo_bilevel.options import Options
 from pyomo_bilevel.problem.program import Program
+from pyomo_bilevel.settings.options import Options
 
 if TYPE_CHECKING:
     from pyomo_bilevel.backends.scip import Scip

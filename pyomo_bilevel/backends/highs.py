@@ -10,13 +10,13 @@ from typing import Any
 import highspy
 import numpy as np
 
-from pyomo_bilevel import tolerances
 from pyomo_bilevel.backends.base import INFEASIBLE, Backend, Effort, Outcome, Stop
 from pyomo_bilevel.backends.interrupts import ends_in_time, may_be_deaf, pressed_at
 from pyomo_bilevel.backends.solver_table import HIGHS
 from pyomo_bilevel.errors import OptionError, SubsolverError
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Floats
+from pyomo_bilevel.settings import tolerances
 
 _Status = highspy.HighsModelStatus
 _NO_POINT = (_Status.kInfeasible, _Status.kObjectiveBound)

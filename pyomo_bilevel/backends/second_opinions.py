@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_bilevel import tolerances
 from pyomo_bilevel.backends.base import Backend, Effort
 from pyomo_bilevel.backends.highs import Highs
 from pyomo_bilevel.backends.rescaled import Rescaled
 from pyomo_bilevel.problem.program import Program
+from pyomo_bilevel.settings import tolerances
 
 _FEW_ENTRIES = 2000
 

@@ -11,10 +11,10 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyomo_bilevel import tolerances
 from pyomo_bilevel.backends import interrupts, xpress_signals
 from pyomo_bilevel.backends.base import Stop
 from pyomo_bilevel.errors import OptionError
+from pyomo_bilevel.settings import tolerances
 
 
 def _nothing(solver: Any) -> None:

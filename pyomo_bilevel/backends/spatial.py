@@ -19,7 +19,7 @@ from pyomo_bilevel.backends.scip import Scip
 from pyomo_bilevel.errors import SubsolverError
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Floats, marked
-from pyomo_bilevel.tolerances import OPTIMALITY
+from pyomo_bilevel.settings.tolerances import OPTIMALITY
 
 _USUAL_SIZE = 16
 _LARGE_SIZE = 1000

@@ -20,7 +20,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_bilevel import tolerances
 from pyomo_bilevel.backends.base import (
     INFEASIBLE,
     Backend,
@@ -34,6 +33,7 @@ from pyomo_bilevel.backends.interrupts import pressed_at
 from pyomo_bilevel.errors import SubsolverError
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Floats, Ints, sum_by
+from pyomo_bilevel.settings import tolerances
 
 _NEARLY_ZERO = 1e-4
 _SECONDS_OF_OVERTIME = 0.6

@@ -13,7 +13,7 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pyomo_bilevel import children
+from pyomo_bilevel.tasks import children
 
 
 class Measured(NamedTuple):

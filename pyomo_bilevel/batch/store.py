@@ -10,8 +10,8 @@ from typing import Any
 
 from pyomo_bilevel.errors import FormatError
 from pyomo_bilevel.formats.text import read_json, write_text
-from pyomo_bilevel.options import Options
 from pyomo_bilevel.problem.digest import KEY_LENGTH
+from pyomo_bilevel.settings.options import Options
 
 Record = dict[str, Any]
 _FORMAT, _VERSION = "pyomo-bilevel result", 1

@@ -13,16 +13,17 @@ from pathlib import Path
 
 import numpy as np
 
-from pyomo_bilevel import children, solving
+from pyomo_bilevel import solving
 from pyomo_bilevel.batch.parcel import Parcel
 from pyomo_bilevel.batch.process import measure
 from pyomo_bilevel.batch.store import Record
 from pyomo_bilevel.errors import BilevelError, FormatError
 from pyomo_bilevel.formats.instance import read_problem
-from pyomo_bilevel.options import Options
 from pyomo_bilevel.problem.problem import Problem
 from pyomo_bilevel.problem.sparse import Floats
-from pyomo_bilevel.result import Decisions, Result, Termination
+from pyomo_bilevel.reporting.result import Decisions, Result, Termination
+from pyomo_bilevel.settings.options import Options
+from pyomo_bilevel.tasks import children
 
 _CODE = "import _pyomo_bilevel_command, pyomo_bilevel.batch.worker as worker; worker.main()"
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from pyomo_bilevel.errors import FormatError
 from pyomo_bilevel.formats.matrix import SMALLEST_ENTRY, USER_CUTS, MatrixFile, MatrixReader
-from pyomo_bilevel.tolerances import INFINITE
+from pyomo_bilevel.settings.tolerances import INFINITE
 
 # Each section's rank in the file's order, and its spellings.
 _SECTIONS = {

@@ -16,7 +16,7 @@ from pyomo_bilevel.errors import FormatError
 from pyomo_bilevel.problem.problem import Units
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Floats, Matrix, marked
-from pyomo_bilevel.tolerances import INFINITE
+from pyomo_bilevel.settings.tolerances import INFINITE
 
 SMALLEST_ENTRY = 1e-12
 """Solvers drop a row's coefficient at different sizes around this one."""

@@ -17,7 +17,7 @@ from pyomo_bilevel.formats.mps_layout import (
     split_sections,
     with_fixed_names,
 )
-from pyomo_bilevel.tolerances import INFINITE
+from pyomo_bilevel.settings.tolerances import INFINITE
 
 _OBJECTIVE, _DROPPED = -1, -2
 _SENSE = re.compile(r"(MIN|MAX)(IMI[SZ]E|IMUM)?", re.I)

@@ -11,10 +11,10 @@ import numpy as np
 
 from pyomo_bilevel.errors import FormatError, listing
 from pyomo_bilevel.formats.text import read_json, write_text
-from pyomo_bilevel.options import POLICIES
 from pyomo_bilevel.problem.problem import Problem
 from pyomo_bilevel.problem.sparse import Floats, Mask
-from pyomo_bilevel.result import Result
+from pyomo_bilevel.reporting.result import Result
+from pyomo_bilevel.settings.options import POLICIES
 
 _LEVELS = ("upper_level_decisions", "lower_level_decisions")
 

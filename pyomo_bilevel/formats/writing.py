@@ -17,7 +17,7 @@ from pyomo_bilevel.formats.notes import notes_on, tag_of
 from pyomo_bilevel.formats.text import write_texts
 from pyomo_bilevel.problem.problem import Level, Problem, Units
 from pyomo_bilevel.problem.sparse import Floats, Ints, Mask
-from pyomo_bilevel.tolerances import INFINITE
+from pyomo_bilevel.settings.tolerances import INFINITE
 
 _OBJECTIVE = "objective"
 _NO_SIDE = 1e30

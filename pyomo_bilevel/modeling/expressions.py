@@ -18,7 +18,7 @@ from pyomo.repn import generate_standard_repn
 
 from pyomo_bilevel.errors import ModelError
 from pyomo_bilevel.problem.polynomial import Polynomial, add_to, scaled, times
-from pyomo_bilevel.tolerances import CANCELLATION, INFINITE, NOISE
+from pyomo_bilevel.settings.tolerances import CANCELLATION, INFINITE, NOISE
 
 _CANNOT_EVALUATE = (ArithmeticError, AttributeError, PyomoException, TypeError, ValueError)
 _HIGHEST_POWER = 16

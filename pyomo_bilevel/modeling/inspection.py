@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_bilevel.algorithms.description import Description, describe_problem
-from pyomo_bilevel.algorithms.policy import pessimistic
-from pyomo_bilevel.algorithms.verification import Verification, check_point
 from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.errors import listing
+from pyomo_bilevel.followers.policy import pessimistic
+from pyomo_bilevel.followers.verification import Verification, check_point
 from pyomo_bilevel.modeling.extraction import Purpose, extract
-from pyomo_bilevel.options import Options
+from pyomo_bilevel.settings.options import Options
 from pyomo_bilevel.solving import open_backend
+from pyomo_bilevel.solving.description import Description, describe_problem
 
 
 def verify(model: Any, policy: str = "optimistic", *, mip_solver: Any = None) -> Verification:

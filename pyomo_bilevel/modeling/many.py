@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_bilevel import children
 from pyomo_bilevel.batch import dispatch
 from pyomo_bilevel.batch.dispatch import Job, Task
 from pyomo_bilevel.batch.parcel import Parcel
@@ -24,8 +23,9 @@ from pyomo_bilevel.formats.table import write_table
 from pyomo_bilevel.modeling.extraction import Purpose, extract
 from pyomo_bilevel.modeling.plugin import decisions_of, load
 from pyomo_bilevel.modeling.transformed import policy_for, qualified
-from pyomo_bilevel.options import Options
 from pyomo_bilevel.problem.digest import key_of, problem_parts
+from pyomo_bilevel.settings.options import Options
+from pyomo_bilevel.tasks import children
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -30,9 +30,9 @@ from pyomo_bilevel.errors import ModelError, OptionError
 from pyomo_bilevel.modeling.extraction import Extraction, extract
 from pyomo_bilevel.modeling.follower import FollowerData
 from pyomo_bilevel.modeling.transformed import policy_for, qualified
-from pyomo_bilevel.options import Options
 from pyomo_bilevel.problem.builder import Names
-from pyomo_bilevel.result import Decisions, Result, Termination
+from pyomo_bilevel.reporting.result import Decisions, Result, Termination
+from pyomo_bilevel.settings.options import Options
 
 _NAME = "bilevel_bc"
 _CONDITIONS = {

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from pyomo.core import Constraint
 
-from pyomo_bilevel.algorithms.policy import pessimistic
-from pyomo_bilevel.algorithms.verification import check_point
 from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.errors import ModelError, SubsolverError, listing
+from pyomo_bilevel.followers.policy import pessimistic
+from pyomo_bilevel.followers.verification import check_point
 from pyomo_bilevel.modeling.expressions import Reader
 from pyomo_bilevel.modeling.extraction import Extraction, Purpose, extract
 from pyomo_bilevel.modeling.generated import binding
-from pyomo_bilevel.options import Options
 from pyomo_bilevel.problem.polynomial import value_at
-from pyomo_bilevel.result import Result, Termination
+from pyomo_bilevel.reporting.result import Result, Termination
+from pyomo_bilevel.settings.options import Options
 from pyomo_bilevel.solving import open_backend
 
 

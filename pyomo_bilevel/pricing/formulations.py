@@ -16,9 +16,9 @@ import pyomo.core as pyo
 
 from pyomo_bilevel.errors import ModelError, OptionError
 from pyomo_bilevel.modeling.follower import Follower
-from pyomo_bilevel.options import check_choice
 from pyomo_bilevel.pricing.market import Market
 from pyomo_bilevel.reformulation.binarization import SCHEMES
+from pyomo_bilevel.settings.options import check_choice
 
 LINEARIZATIONS = ("auto", "direct", "summation")
 WITH_SUMS = ("unit", "dichotomic")

@@ -10,8 +10,8 @@ import numbers
 
 import numpy as np
 
-from pyomo_bilevel.options import check_number
 from pyomo_bilevel.pricing.market import BuyerGroup, Market
+from pyomo_bilevel.settings.options import check_number
 
 _CATEGORIES = 6
 _MEAN_RATING = 75

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyomo_bilevel import tolerances
 from pyomo_bilevel.errors import FormatError, ModelError, listing, suggestion
 from pyomo_bilevel.formats.table import read_table
 from pyomo_bilevel.problem.sparse import Floats, Ints, Mask
+from pyomo_bilevel.settings import tolerances
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from pyomo_bilevel.formats.table import write_table
 from pyomo_bilevel.pricing.market import Market
 from pyomo_bilevel.problem.sparse import Floats, Ints, Mask
-from pyomo_bilevel.result import Result, as_html, number
+from pyomo_bilevel.reporting.result import Result, as_html, number
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,29 +10,34 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_bilevel.algorithms.choice import Choice
-from pyomo_bilevel.algorithms.search import Search
-from pyomo_bilevel.algorithms.solve import solve_by
 from pyomo_bilevel.backends.base import TimeUp
 from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.errors import ModelError, OptionError, SubsolverError
-from pyomo_bilevel.options import Options, check_choice
 from pyomo_bilevel.pricing import formulations
-from pyomo_bilevel.pricing.buyers import Buyers
-from pyomo_bilevel.pricing.engines import Recipe, search_model
-from pyomo_bilevel.pricing.known import Known, checked_known, known_solutions, starting_set
-from pyomo_bilevel.pricing.ledger import Ledger, profit_problem
+from pyomo_bilevel.pricing.best_plan import BestPlan, profit_problem
+from pyomo_bilevel.pricing.buyers.cheapest import Buyers
+from pyomo_bilevel.pricing.buyers.replies import SAME, Replies
 from pyomo_bilevel.pricing.market import Market
-from pyomo_bilevel.pricing.narrowing import needed_goods
 from pyomo_bilevel.pricing.plan import Plan
-from pyomo_bilevel.pricing.replies import SAME, Replies
-from pyomo_bilevel.pricing.scaling import scaled
-from pyomo_bilevel.pricing.stocks import Stocks
+from pyomo_bilevel.pricing.reductions.dominance import needed_goods
+from pyomo_bilevel.pricing.reductions.scaling import scaled
+from pyomo_bilevel.pricing.stock_search.stocks import Stocks
+from pyomo_bilevel.pricing.thesis.engines import Recipe, search_model
+from pyomo_bilevel.pricing.thesis.known_solutions import (
+    Known,
+    checked_known,
+    known_solutions,
+    starting_set,
+)
 from pyomo_bilevel.problem.sparse import Floats
 from pyomo_bilevel.reporting.progress import ProgressTable
-from pyomo_bilevel.result import Termination
+from pyomo_bilevel.reporting.result import Termination
+from pyomo_bilevel.search.state import Search
+from pyomo_bilevel.settings.options import Options, check_choice
+from pyomo_bilevel.settings.tolerances import LARGEST_BIG_M
 from pyomo_bilevel.solving import open_backend
-from pyomo_bilevel.tolerances import LARGEST_BIG_M
+from pyomo_bilevel.solving.choice import Choice
+from pyomo_bilevel.solving.pipeline import solve_by
 
 _FIXED_ROWS, _MOVING_ROWS = ("unit", "marginal"), ("max_value", "dichotomic")
 _MASTERS = {"known_solutions": "value_function", "known_solutions_kkt": "kkt"}
@@ -104,24 +109,24 @@ def solve_market(
         else None
     )
     with open_backend(chosen) as backend:
-        ledgers: list[Ledger] = []
+        best_plans: list[BestPlan] = []
 
         def engine(search: Search) -> None:
             # Without the reply to doing nothing there is no plan at all, so it gets some grace.
             with search.subsolver.reserving(-_SECONDS_OF_GRACE):
                 buyers = Buyers(narrow, search.subsolver)
-                ledgers.append(Ledger(search, Replies(buyers, buyers.first_reply())))
+                best_plans.append(BestPlan(search, Replies(buyers, buyers.first_reply())))
             if not search.closed:
-                _search(ledgers[0], method, recipe, known)
+                _search(best_plans[0], method, recipe, known)
 
         result = solve_by(
             engine, _choice(narrow, method, recipe), problem, chosen, backend, started, table
         )
         bought, tax = np.zeros(len(market.cost), np.intp), np.zeros(len(market.cost))
-        if not ledgers:
+        if not best_plans:
             return Plan(market, bought, tax, np.zeros((0, len(tax)), dtype=bool), result)
         baskets = np.zeros((len(market.buyers), len(market.cost)), dtype=bool)
-        bought[goods], tax[goods], baskets[:, goods] = ledgers[0].best
+        bought[goods], tax[goods], baskets[:, goods] = best_plans[0].best
         tax = _tidied(tax * unit, unit, market.max_tax)
         limit = 0 if result.termination is Termination.INTERRUPTED else chosen.time_limit
         deadline = max(started + limit, time.perf_counter() + _SECONDS_OF_GRACE)
@@ -186,17 +191,17 @@ def _choice(market: Market, method: str, recipe: Recipe | None) -> Choice:
     return Choice("stock_search", "the leader can afford little, or max_tax is huge")
 
 
-def _search(ledger: Ledger, method: str, recipe: Recipe | None, known: Known) -> None:
-    if recipe is None and not _is_rich(ledger.market):
-        Stocks(ledger).explore()
+def _search(best_plan: BestPlan, method: str, recipe: Recipe | None, known: Known) -> None:
+    if recipe is None and not _is_rich(best_plan.market):
+        Stocks(best_plan).explore()
     elif recipe is None:
-        Stocks(ledger).dive()
-        search_model(ledger, Recipe("lined_cuts", "marginal", "auto", "log"))
+        Stocks(best_plan).dive()
+        search_model(best_plan, Recipe("lined_cuts", "marginal", "auto", "log"))
     elif method in _MASTERS:
-        known_solutions(ledger, recipe, known, _MASTERS[method])
+        known_solutions(best_plan, recipe, known, _MASTERS[method])
     else:
         search_model(
-            ledger, recipe, starting_set(ledger, known)[0] if method in _WITH_KNOWN else ()
+            best_plan, recipe, starting_set(best_plan, known)[0] if method in _WITH_KNOWN else ()
         )
 
 

@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_bilevel import tolerances
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.rounding import floor
 from pyomo_bilevel.problem.sparse import Floats, Matrix
+from pyomo_bilevel.settings import tolerances
 
 _ROUNDS = 20
 _WORTHWHILE = 1e-3

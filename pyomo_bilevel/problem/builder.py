@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_bilevel.problem.polynomial import Monomial, Polynomial, add_term
 from pyomo_bilevel.problem.problem import Level, Problem, Units
 from pyomo_bilevel.problem.program import Product, Program
-from pyomo_bilevel.problem.scaling import with_whole_bounds
+from pyomo_bilevel.problem.reductions.scaling import with_whole_bounds
 from pyomo_bilevel.problem.sparse import Floats, Matrix, marked, sum_by
 
 LEADER = -1

@@ -7,7 +7,7 @@ import math
 from collections.abc import Container, Mapping, Sequence
 
 from pyomo_bilevel.problem.sparse import Floats
-from pyomo_bilevel.tolerances import CANCELLATION
+from pyomo_bilevel.settings.tolerances import CANCELLATION
 
 Monomial = tuple[int, ...]
 Polynomial = dict[Monomial, float]

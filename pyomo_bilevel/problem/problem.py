@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_bilevel import tolerances
 from pyomo_bilevel.problem.program import Program, is_integral
 from pyomo_bilevel.problem.sparse import Floats, Ints, Mask, marked
 from pyomo_bilevel.problem.substitution import holding_others
+from pyomo_bilevel.settings import tolerances
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ class Problem:
         size = np.abs(cost)
         return float(size.max() / size[size > 0].min())
 
-    def is_lopsided(self, level: Level) -> bool:
+    def is_ill_scaled(self, level: Level) -> bool:
         return self.cost_spread(level) > tolerances.WIDE_SPREAD
 
     def _foreign(self, level: Level, used: Mask) -> Ints:

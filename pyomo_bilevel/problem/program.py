@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyomo_bilevel import tolerances
 from pyomo_bilevel.problem.polynomial import monomial_range
 from pyomo_bilevel.problem.sparse import Floats, Ints, Mask, Matrix, marked
+from pyomo_bilevel.settings import tolerances
 
 
 class Row(NamedTuple):

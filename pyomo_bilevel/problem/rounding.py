@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_bilevel import tolerances
 from pyomo_bilevel.problem.sparse import Floats
+from pyomo_bilevel.settings import tolerances
 
 EXACT_INTEGERS = 2.0**53
 

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pyomo_bilevel.tolerances import CANCELLATION
+from pyomo_bilevel.settings.tolerances import CANCELLATION
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]

@@ -10,12 +10,12 @@ import math
 
 import numpy as np
 
-from pyomo_bilevel import tolerances
 from pyomo_bilevel.errors import ModelError
 from pyomo_bilevel.problem.builder import Builder
 from pyomo_bilevel.problem.polynomial import Polynomial
-from pyomo_bilevel.problem.residues import is_tiny
+from pyomo_bilevel.problem.reductions.residues import is_tiny
 from pyomo_bilevel.reformulation.conditions import USER, Conditions, Side
+from pyomo_bilevel.settings import tolerances
 
 MODES = ("auto", "big_m", "sos1", "mpec")
 

@@ -14,12 +14,12 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_bilevel import tolerances
 from pyomo_bilevel.errors import listing
 from pyomo_bilevel.problem.builder import Builder, Source
 from pyomo_bilevel.problem.polynomial import Monomial, Polynomial, monomial_range, split
 from pyomo_bilevel.problem.sparse import Matrix
-from pyomo_bilevel.problem.unimodular import is_totally_unimodular, unit_rows
+from pyomo_bilevel.problem.structure.unimodular import is_totally_unimodular, unit_rows
+from pyomo_bilevel.settings import tolerances
 
 _Hessian = dict[Monomial, float]
 

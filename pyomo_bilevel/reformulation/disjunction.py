@@ -19,9 +19,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_bilevel import tolerances
 from pyomo_bilevel.problem.program import Program, Row, is_integral
 from pyomo_bilevel.problem.sparse import Floats, Ints, Mask, sum_by
+from pyomo_bilevel.settings import tolerances
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_bilevel.backends.base import TimeUp
 from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.problem.program import Program
-from pyomo_bilevel.problem.scaling import scale_cost, scale_rows
+from pyomo_bilevel.problem.reductions.scaling import scale_cost, scale_rows
 from pyomo_bilevel.problem.sparse import Floats, Matrix
 
 

@@ -111,7 +111,7 @@ class Linearizer:
         if not builder.integer[first]:
             self.relaxed.append(column)
         low, high = self.range((column,), owner)
-        # Left free, a sum of pieces can be substituted out again (`problem.hidden_products`).
+        # Left free, a sum of pieces can be substituted out again by `recover_products`.
         if direct or builder.integer[column]:
             builder.lower[column], builder.upper[column] = low, high
         self.done.add(column)

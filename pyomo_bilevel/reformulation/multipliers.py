@@ -21,13 +21,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_bilevel import tolerances
 from pyomo_bilevel.problem.builder import Label
 from pyomo_bilevel.problem.polynomial import Polynomial, add_to, split, value_range
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Floats, Mask, Matrix, positions
 from pyomo_bilevel.reformulation.conditions import Bound, Conditions, Side, sizeable
 from pyomo_bilevel.reformulation.ranges import Prover
+from pyomo_bilevel.settings import tolerances
 
 _MOST_BASES = 20_000
 _MOST_COLUMNS_FOR_BASES = 12

@@ -14,7 +14,7 @@ from pyomo_bilevel.problem.bounds import propagate
 from pyomo_bilevel.problem.polynomial import monomial_range
 from pyomo_bilevel.problem.problem import Problem
 from pyomo_bilevel.problem.program import Program
-from pyomo_bilevel.problem.scaling import with_whole_bounds
+from pyomo_bilevel.problem.reductions.scaling import with_whole_bounds
 from pyomo_bilevel.problem.sparse import Floats, Ints
 
 # In matrix entries handed to the LP solver. It keeps the work linear in the size of a model.

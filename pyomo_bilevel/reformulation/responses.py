@@ -7,19 +7,19 @@ import math
 
 import numpy as np
 
-from pyomo_bilevel import tolerances
 from pyomo_bilevel.errors import ModelError, listing
 from pyomo_bilevel.problem.builder import Builder, Label, Source
 from pyomo_bilevel.problem.follower import FollowerView
 from pyomo_bilevel.problem.polynomial import Polynomial
 from pyomo_bilevel.problem.problem import Level, Problem
 from pyomo_bilevel.problem.program import Program
+from pyomo_bilevel.problem.reductions.scaling import scale_problem
 from pyomo_bilevel.problem.rounding import ceil
-from pyomo_bilevel.problem.scaling import scale_problem
 from pyomo_bilevel.problem.sparse import Floats, marked
 from pyomo_bilevel.reformulation.disjunction import Cut, Form, Forms, Literal, encode, simplify
 from pyomo_bilevel.reformulation.ranges import Prover
 from pyomo_bilevel.reformulation.value_function import Escapes, no_worse_than
+from pyomo_bilevel.settings import tolerances
 
 
 def add_response_cuts(

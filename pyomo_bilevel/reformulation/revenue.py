@@ -12,10 +12,10 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 
-from pyomo_bilevel import tolerances
 from pyomo_bilevel.problem.builder import LEADER, Source
 from pyomo_bilevel.problem.polynomial import Monomial, Polynomial, add_to, scaled, substituted
 from pyomo_bilevel.reformulation.conditions import Conditions
+from pyomo_bilevel.settings import tolerances
 
 
 def linearize_revenue(conditions: Conditions, expressions: list[Source]) -> None:

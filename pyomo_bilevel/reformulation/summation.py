@@ -13,8 +13,8 @@ import numpy as np
 
 from pyomo_bilevel.problem.builder import Builder, Label, Source, Terms
 from pyomo_bilevel.problem.polynomial import Monomial, Polynomial
+from pyomo_bilevel.problem.reductions.scaling import lattice_factor
 from pyomo_bilevel.problem.rounding import ceil, floor
-from pyomo_bilevel.problem.scaling import lattice_factor
 from pyomo_bilevel.reformulation.binarization import bit_count
 from pyomo_bilevel.reformulation.mccormick import Linearizer
 

@@ -16,14 +16,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_bilevel import tolerances
 from pyomo_bilevel.problem.bounds import greatest_activity
 from pyomo_bilevel.problem.follower import FollowerView
 from pyomo_bilevel.problem.program import Program
+from pyomo_bilevel.problem.reductions.scaling import scale_rows
 from pyomo_bilevel.problem.rounding import floor
-from pyomo_bilevel.problem.scaling import scale_rows
 from pyomo_bilevel.problem.sparse import Floats, Ints, Matrix
 from pyomo_bilevel.reformulation.disjunction import Form, Literal
+from pyomo_bilevel.settings import tolerances
 
 FormMaker = Callable[[Ints, Floats], Form]
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pyomo_bilevel.result import Progress, Result, number
+from pyomo_bilevel.reporting.result import Progress, Result, number
 
 _LINE = "{:>8} {:>14} {:>14} {:>8} {:>9} {:>10} {:>8}"
 _QUIET_SECONDS = 1.0

@@ -9,13 +9,14 @@ from pathlib import Path
 import pytest
 
 import pyomo_bilevel
-from pyomo_bilevel import children, solve_many, write_instance
-from pyomo_bilevel.algorithms import race
+from pyomo_bilevel import solve_many, write_instance
 from pyomo_bilevel.batch import dispatch, worker
-from pyomo_bilevel.bench import runner
+from pyomo_bilevel.batch.bench import runner
 from pyomo_bilevel.cli import main
 from pyomo_bilevel.formats.instance import read_problem
-from pyomo_bilevel.options import Options
+from pyomo_bilevel.methods.engines import race
+from pyomo_bilevel.settings.options import Options
+from pyomo_bilevel.tasks import children
 from tests import cases
 from tests.formats.samples import write
 from tests.generators import interdiction
@@ -38,7 +39,7 @@ def run_in_a_child(kind, folder, monkeypatch):
             while not search.closed:
                 search.subsolver.solve(search.problem.program.relaxed())
 
-        monkeypatch.setattr("pyomo_bilevel.algorithms.solve.explore", leave_it_to_the_rival)
+        monkeypatch.setattr("pyomo_bilevel.solving.pipeline.explore", leave_it_to_the_rival)
         monkeypatch.setattr(race, "_HEAD_START_SECONDS", 0)
         found = solve(cases.moore_bard_1(), threads=2, time_limit=20, method="branch_and_cut")
         assert found.bilevel.objective == 22
@@ -63,7 +64,7 @@ def test_a_child_finds_the_checkout_that_its_parent_found(entry, tmp_path):
     child = "import _pyomo_bilevel_command as c, pyomo_bilevel as p; print(c.__file__, p.__file__)"
     parent = (
         f"import os, subprocess, sys; sys.path.insert(0, {entry});"
-        "from pyomo_bilevel import children; os.chdir('..'); del sys.path[0];"
+        "from pyomo_bilevel.tasks import children; os.chdir('..'); del sys.path[0];"
         f"subprocess.run(children.python({child!r}))"
     )
     printed = subprocess.check_output([sys.executable, "-I", "-c", parent], cwd=checkout, text=True)

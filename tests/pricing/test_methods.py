@@ -84,8 +84,8 @@ def test_every_combination(formulation, linearization, method):
 @pytest.mark.parametrize("supply", [1, 3])
 def test_both_ways_of_auto(is_rich, supply, monkeypatch):
     monkeypatch.setattr(solving, "_is_rich", lambda market: is_rich)
-    monkeypatch.setattr("pyomo_bilevel.pricing.stocks._NODES_BEFORE_BOUND", 2)
-    monkeypatch.setattr("pyomo_bilevel.pricing.stocks._NODES_IN_A_DIVE", 1)
+    monkeypatch.setattr("pyomo_bilevel.pricing.stock_search.stocks._NODES_BEFORE_BOUND", 2)
+    monkeypatch.setattr("pyomo_bilevel.pricing.stock_search.stocks._NODES_IN_A_DIVE", 1)
     for data, expected in [*PUBLISHED, *(judge.market(seed, supply) for seed in seeds(12))]:
         print(data)
         plan = assert_agrees(data, expected)
@@ -113,7 +113,7 @@ def test_any_starting_set(method, known):
 
 
 def test_a_complete_set_needs_no_second_stage(monkeypatch):
-    monkeypatch.setattr("pyomo_bilevel.pricing.known.search_model", None)
+    monkeypatch.setattr("pyomo_bilevel.pricing.thesis.known_solutions.search_model", None)
     for seed in seeds(2):
         assert_agrees(*judge.market(seed, 3), method="known_solutions", known="all")
 

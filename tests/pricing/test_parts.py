@@ -8,10 +8,10 @@ import pytest
 from pyomo_bilevel.backends.highs import Highs
 from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.pricing import set_a, solve_market
-from pyomo_bilevel.pricing.buyers import Buyers
-from pyomo_bilevel.pricing.ceiling import most_spending
-from pyomo_bilevel.pricing.narrowing import needed_goods
-from pyomo_bilevel.pricing.replies import Replies
+from pyomo_bilevel.pricing.buyers.cheapest import Buyers
+from pyomo_bilevel.pricing.buyers.replies import Replies
+from pyomo_bilevel.pricing.reductions.dominance import needed_goods
+from pyomo_bilevel.pricing.stock_search.ceiling import most_spending
 from tests.pricing import judge
 from tests.pricing.test_methods import assert_agrees, market_of
 from tests.support import seeds
@@ -37,10 +37,10 @@ def choices(data, rng):
 
 
 def test_the_oracle_and_the_ceilings(monkeypatch):
-    monkeypatch.setattr("pyomo_bilevel.pricing.buyers._FIRST_SPARES", 1)
+    monkeypatch.setattr("pyomo_bilevel.pricing.buyers.cheapest._FIRST_SPARES", 1)
     undealt = lined = 0
     for seed in seeds(8):
-        monkeypatch.setattr("pyomo_bilevel.pricing.columns._FEW_BUYERS", seed % 4)
+        monkeypatch.setattr("pyomo_bilevel.pricing.buyers.column_generation._FEW_BUYERS", seed % 4)
         (data, options), rng = squads(seed), np.random.default_rng(seed)
         market, subsolver = market_of(data), Subsolver(Highs(0, {}))
         buyers = Buyers(market, subsolver)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from pyomo_bilevel.problem.bounds import propagate
-from pyomo_bilevel.problem.presolve import presolve
-from pyomo_bilevel.problem.scaling import scale_problem, scale_rows
+from pyomo_bilevel.problem.reductions.presolve import presolve
+from pyomo_bilevel.problem.reductions.scaling import scale_problem, scale_rows
 from pyomo_bilevel.problem.sparse import Matrix
 from tests import enumeration
 from tests.generators import KINDS, case

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pyomo_bilevel.problem.sparse import Matrix
-from pyomo_bilevel.problem.unimodular import is_totally_unimodular
+from pyomo_bilevel.problem.structure.unimodular import is_totally_unimodular
 from tests.support import seeds
 
 

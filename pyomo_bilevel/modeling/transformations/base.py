@@ -15,8 +15,8 @@ from pyomo_bilevel.errors import ModelError, OptionError, suggestion
 from pyomo_bilevel.modeling.generated import generated_blocks
 from pyomo_bilevel.modeling.guard import is_inside
 from pyomo_bilevel.modeling.ownership import Ownership
-from pyomo_bilevel.options import Options
 from pyomo_bilevel.reformulation.ranges import Prover
+from pyomo_bilevel.settings.options import Options
 from pyomo_bilevel.solving import open_backend
 
 

@@ -12,10 +12,10 @@ from pyomo_bilevel.modeling.extraction import Purpose, extract
 from pyomo_bilevel.modeling.generated import Record
 from pyomo_bilevel.modeling.transformations.base import BilevelTransformation, Targets
 from pyomo_bilevel.modeling.transformations.writer import Writer
-from pyomo_bilevel.options import check_choice
 from pyomo_bilevel.problem.builder import LEADER, Builder
 from pyomo_bilevel.reformulation.binarization import SCHEMES, binarize, check_total
 from pyomo_bilevel.reformulation.ranges import Prover
+from pyomo_bilevel.settings.options import check_choice
 
 
 @TransformationFactory.register("bilevel.binarize", doc="Expand bounded integers into binaries")

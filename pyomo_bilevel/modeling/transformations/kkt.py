@@ -14,9 +14,9 @@ from pyomo_bilevel.modeling.transformations.conditions import (
     apply_limits,
     record_limits,
 )
-from pyomo_bilevel.options import check_choice
 from pyomo_bilevel.reformulation.complementarity import MODES, impose
 from pyomo_bilevel.reformulation.ranges import Prover
+from pyomo_bilevel.settings.options import check_choice
 
 logger = logging.getLogger("pyomo.bilevel")
 

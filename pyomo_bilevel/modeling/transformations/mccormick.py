@@ -13,12 +13,12 @@ from pyomo_bilevel.modeling.follower import duals_of
 from pyomo_bilevel.modeling.generated import Record
 from pyomo_bilevel.modeling.transformations.base import BilevelTransformation, Targets
 from pyomo_bilevel.modeling.transformations.writer import Writer
-from pyomo_bilevel.options import check_choice
 from pyomo_bilevel.problem.builder import LEADER, Builder
 from pyomo_bilevel.reformulation.binarization import SCHEMES
 from pyomo_bilevel.reformulation.mccormick import Linearizer
 from pyomo_bilevel.reformulation.ranges import Prover
 from pyomo_bilevel.reformulation.summation import FORMS, gather_sums
+from pyomo_bilevel.settings.options import check_choice
 
 
 @TransformationFactory.register("bilevel.mccormick", doc="Replace products by their envelopes")

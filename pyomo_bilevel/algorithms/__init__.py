@@ -1,1 +1,0 @@
-"""The follower oracle, the cuts, and the engines that search with them."""

@@ -1,0 +1,1 @@
+"""What a follower does at a leader's choice: replies, best and worst ties, verification."""

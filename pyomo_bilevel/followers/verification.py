@@ -1,0 +1,230 @@
+"""Decide whether a point is bilevel feasible, from the problem as the user wrote it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_bilevel.backends.base import Effort
+from pyomo_bilevel.backends.subsolver import Subsolver
+from pyomo_bilevel.errors import listing
+from pyomo_bilevel.followers.policy import ties_matter
+from pyomo_bilevel.followers.replies import NoReply, best_reply
+from pyomo_bilevel.followers.ties import NoWorst, Ties, objective_gradient
+from pyomo_bilevel.problem.polynomial import value_at
+from pyomo_bilevel.problem.problem import Level, Problem
+from pyomo_bilevel.problem.program import Program
+from pyomo_bilevel.problem.reductions.scaling import scale_cost, scale_problem
+from pyomo_bilevel.problem.sparse import Floats, marked
+from pyomo_bilevel.reformulation.preparation import is_convex
+from pyomo_bilevel.settings import tolerances
+
+
+@dataclass(frozen=True)
+class FollowerCheck:
+    """A follower's objective at the point, and the best it could get (None if there is none)."""
+
+    value: float
+    optimal_value: float | None
+
+
+@dataclass(frozen=True, repr=False)
+class Verification:
+    """True when the point is bilevel feasible. Otherwise `reasons` says why it is not."""
+
+    reasons: tuple[str, ...]
+    objective: float | None
+    followers: dict[str, FollowerCheck]
+    best_objective: float | None = None
+    """The leader's, over the optimal replies that meet the coupling rows, if there are any."""
+    worst_objective: float | None = None
+    """The leader's, over all optimal replies."""
+
+    @property
+    def feasible(self) -> bool:
+        return not self.reasons
+
+    def __bool__(self) -> bool:
+        return self.feasible
+
+    def __repr__(self) -> str:
+        if not self.feasible:
+            return "\n  ".join(["not bilevel feasible:", *self.reasons])
+        text, ends = (
+            f"bilevel feasible, objective {self.objective:.10g}",
+            (self.best_objective, self.worst_objective),
+        )
+        if None in ends or f"{ends[0]:.7g}" == f"{ends[1]:.7g}":
+            return text
+        return f"{text}; over the ties, at best {ends[0]:.10g} and at worst {ends[1]:.10g}"
+
+
+def check_point(
+    problem: Problem, given: Floats, subsolver: Subsolver, both_ends: bool = False
+) -> Verification:
+    """Ties are searched for the worst if a follower is adverse, and for `both_ends` if asked."""
+    scaled = scale_problem(problem)
+    program, names = scaled.program, problem.column_names
+    point = program.rounded(given)
+    derived = [product.column for product in program.products]
+    given = np.where(marked(np.array(derived, np.intp), program.width), point, given)
+    reasons = [
+        f"'{names[j]}' is {given[j]:.10g}, but must be a whole number"
+        for j in np.flatnonzero(np.abs(point - given) > tolerances.INTEGRALITY).tolist()
+    ]
+    reasons += [
+        f"'{names[j]}' is {given[j]:.10g}, outside [{program.lower[j]:g}, {program.upper[j]:g}]"
+        for j in program.broken_bounds(point)
+    ]
+    source = problem.program
+    activity = source.matrix @ point
+    excess = np.maximum(source.row_lower - activity, activity - source.row_upper)
+    reasons += [
+        f"constraint '{problem.row_names[i]}' is violated by {excess[i]:.6g}"
+        for i in program.broken_rows(point)
+    ]
+    reasons += [
+        f"at most one of {listing(problem.names_of(np.array(members)))} may be nonzero"
+        for members in program.broken_sets(point)
+    ]
+    followers, answered = {}, point.copy()
+    for level, scaled_level in zip(problem.followers, scaled.followers, strict=True):
+        followers[level.name], fault = _check_follower(
+            scaled, scaled_level, level, point, answered, subsolver
+        )
+        if fault:
+            reasons.append(f"follower '{level.name}' {fault}")
+    verdict = Verification(tuple(reasons), problem.units.report(source.value(point)), followers)
+    has_replies = all(check.optimal_value is not None for check in followers.values())
+    if has_replies and (both_ends or any(level.adverse for level in problem.followers)):
+        return _with_ties(verdict, scaled, program.rounded(answered), subsolver, both_ends)
+    return verdict
+
+
+def _with_ties(
+    verdict: Verification, scaled: Problem, answered: Floats, subsolver: Subsolver, both_ends: bool
+) -> Verification:
+    program, report = scaled.program, scaled.units.report
+    levels = [f for f, matter in zip(scaled.followers, ties_matter(scaled), strict=True) if matter]
+    ties, reasons = Ties(scaled, levels, answered, subsolver, Effort.CHECK), []
+    is_pessimistic = any(level.adverse for level in levels)
+    worst: float | None
+    try:
+        worst = report(program.value(ties.worst(program.cost)))
+    except NoWorst as endless:
+        worst = None if endless.cause is NoReply.NONLINEAR else report(math.inf)
+        reasons += ["no optimal reply can be shown to be the worst"] * is_pessimistic
+    try:
+        broken = [violation.row for violation in ties.violations()] if is_pessimistic else []
+    except NoWorst as endless:
+        broken = [] if endless.row is None else [endless.row]
+    reasons += [f"an optimal reply breaks constraint '{scaled.row_names[i]}'" for i in broken]
+
+    best = None
+    if both_ends and not program.sos1:
+        found = ties.best()
+        if not isinstance(found, NoReply):
+            best = report(program.value(found))
+        elif found in (NoReply.UNBOUNDED, NoReply.SEEMS_UNBOUNDED):
+            best = report(-math.inf)
+    return replace(
+        verdict, reasons=(*verdict.reasons, *reasons), best_objective=best, worst_objective=worst
+    )
+
+
+def _check_follower(
+    scaled: Problem,
+    scaled_level: Level,
+    level: Level,
+    point: Floats,
+    answered: Floats,
+    subsolver: Subsolver,
+) -> tuple[FollowerCheck, str | None]:
+    """Puts an optimal reply into `answered`."""
+    value = level.reported_value(point)
+    own = scaled.follower_program(scaled_level, point)
+    played = own.rounded(np.resize(point[level.columns], own.width))
+    tolerance = scaled.program.with_cost(scaled_level.cost).value_tolerance(point)
+    if own.products and is_convex(own) and _is_stationary(own, played, tolerance, subsolver):
+        best: Floats | NoReply = played
+    else:
+        best = best_reply(own, subsolver, Effort.CHECK)
+    if isinstance(best, NoReply):
+        return FollowerCheck(value, None), best.value
+    answered[level.columns] = best[: len(level.columns)]
+    check = FollowerCheck(value, level.reported_value(scaled.program.rounded(answered)))
+    if own.value(played) > own.value(best) + own.value_tolerance(best) + tolerance:
+        return check, f"gets {value:.10g}, but could get {check.optimal_value:.10g}"
+    if scaled.is_ill_scaled(scaled_level) and not own.products:
+        # Optimality conditions can take over from cuts that fail the finer test.
+        is_fine = not (scaled_level.adverse or own.integer.any())
+        share = tolerances.OPTIMALITY if is_fine else tolerances.EPSILON
+        moved = _hidden_gain(own, played, share, subsolver)
+        if moved is not None:
+            cheap, dear = scaled.names_of(level.columns[[moved, int(np.abs(own.cost).argmax())]])
+            return check, f"would change '{cheap}', whose cost is lost beside that of '{dear}'"
+    if level.duals and not _fits_duals(own, scaled_level, point, played, tolerance, subsolver):
+        return check, "does not have these values of dual() as optimal multipliers"
+    return check, None
+
+
+def _hidden_gain(own: Program, played: Floats, share: float, subsolver: Subsolver) -> int | None:
+    """A column that the follower would move, as seen with its dearer ones held."""
+    # The reply may use the tolerances, and must stay feasible to be compared.
+    own, size = own.admitting(played), np.abs(own.cost)
+    limit = size[size > 0].min() * tolerances.WIDE_SPREAD**0.5
+    while len(held := np.flatnonzero(size > limit)):
+        cost = scale_cost(np.where(size > limit, 0.0, own.cost), own.integer)[0]
+        rest = own.fixing(held, played[held]).with_cost(cost)
+        best = best_reply(rest, subsolver, Effort.CHECK)
+        if not isinstance(best, NoReply):
+            gains = cost * (played - best)
+            if gains.sum() > share * max(1.0, np.abs(cost * played).sum()):
+                return int(gains.argmax())
+        limit = size[held].min() * tolerances.WIDE_SPREAD**0.5
+    return None
+
+
+def _is_stationary(own: Program, played: Floats, tolerance: float, subsolver: Subsolver) -> bool:
+    """Whether the objective's tangent gains nothing nearby. If it is convex, that is optimality."""
+    slopes = objective_gradient(own)
+    tangent = np.array([value_at(slopes.get(j, {}), played) for j in range(own.width)])
+    reach = np.maximum(1, np.abs(played))
+    nearby = replace(
+        own.relaxed(),
+        cost=tangent,
+        lower=np.maximum(own.lower, played - reach),
+        upper=np.minimum(own.upper, played + reach),
+    )
+    best = subsolver.solve(nearby).point
+    return best is not None and nearby.value(played - best) <= 10 * tolerance
+
+
+def _fits_duals(
+    own: Program,
+    level: Level,
+    point: Floats,
+    played: Floats,
+    tolerance: float,
+    subsolver: Subsolver,
+) -> bool:
+    """Priced at their multipliers, the rows must be tight, and the reply optimal without them."""
+    rates = np.zeros(own.height)
+    asked = np.searchsorted(level.rows, [dual.row for dual in level.duals])
+    rates[asked] = [point[dual.column] / dual.factor for dual in level.duals]
+    # Of two halves that share a multiplier, its sign tells which one it belongs to.
+    columns = np.array([dual.column for dual in level.duals])
+    halves = asked[np.bincount(columns)[columns] > 1]
+    rates[halves] *= np.isfinite(np.where(rates > 0, own.row_lower, own.row_upper))[halves]
+    activity = own.matrix @ played
+    slack = np.where(rates > 0, activity - own.row_lower, own.row_upper - activity)
+    tolerance += tolerances.RELATIVE_OPTIMALITY * float(
+        np.abs(rates) @ np.maximum(1, np.abs(activity))
+    )
+    if (np.abs(rates) * np.minimum(slack, np.maximum(1, np.abs(activity))) > 10 * tolerance).any():
+        return False
+    rest = own.take_rows(np.setdiff1d(np.arange(own.height), asked))
+    priced = rest.with_cost(own.cost - own.matrix.transposed() @ rates)
+    return _is_stationary(priced, played, tolerance, subsolver)

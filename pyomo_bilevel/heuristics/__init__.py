@@ -1,0 +1,1 @@
+"""Ways to find or improve a point. None of them proves anything."""

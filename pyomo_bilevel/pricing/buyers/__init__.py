@@ -1,0 +1,1 @@
+"""The buyers' replies to a plan."""

@@ -1,0 +1,1 @@
+"""Simplify a market and keep its best profit."""

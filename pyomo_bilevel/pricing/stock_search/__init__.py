@@ -1,0 +1,1 @@
+"""A search over the leader's stocks, and its bound."""

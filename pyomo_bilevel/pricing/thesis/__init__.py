@@ -1,0 +1,1 @@
+"""The methods of Steinborn-Busse (2022)."""

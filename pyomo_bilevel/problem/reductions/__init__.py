@@ -1,0 +1,1 @@
+"""Simplify a problem and keep its optimum."""

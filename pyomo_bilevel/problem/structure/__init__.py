@@ -1,0 +1,1 @@
+"""Recognise what kind of problem this is."""

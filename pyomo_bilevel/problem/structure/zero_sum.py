@@ -1,0 +1,70 @@
+"""Leave the follower's variables out of a zero-sum interdiction problem.
+
+If the leader's cost on them is a negative multiple of the follower's, no leader row holds them,
+and the follower has a reply to every choice, then only the follower's value matters, and cuts
+alone describe it.
+
+There the leader may also be asked to block the better of two items first: if item a gains at
+least as much as item b, uses no more of any follower row, and is no dearer to block, then
+blocking a instead of b never hurts the leader.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_bilevel.problem.follower import FollowerView
+from pyomo_bilevel.problem.problem import Problem
+from pyomo_bilevel.problem.program import Row
+from pyomo_bilevel.problem.structure.interdiction import Interdiction
+from pyomo_bilevel.settings import tolerances
+
+_MOST_COMPARISONS = 20_000_000
+
+
+def zero_sum_rate(problem: Problem, view: FollowerView) -> float | None:
+    """What the leader gains for each unit of the follower's cost, if nothing else ties them."""
+    program = problem.program
+    if (
+        len(problem.followers) != 1
+        or problem.coupling_rows.any()
+        or program.products
+        or program.sos1
+        or not view.cost.any()
+    ):
+        return None
+    ours, theirs = program.cost[view.columns], view.program.cost
+    rate = -float(ours[np.abs(theirs).argmax()] / theirs[np.abs(theirs).argmax()])
+    mirrored = np.allclose(ours, -rate * theirs, rtol=tolerances.ROUNDOFF, atol=0)
+    return rate if rate > 0 and mirrored else None
+
+
+def blocking_order(problem: Problem, view: FollowerView, shape: Interdiction) -> list[Row]:
+    """Rows that say "b is blocked only if a is"; some optimal choice meets them all."""
+    items, columns = shape.block_item, shape.block_column
+    one_to_one = len(set(items.tolist())) == len(set(columns.tolist())) == len(items)
+    if len(shape.tails.values) or not one_to_one:
+        return []
+    program = problem.program
+    leader_rows = program.take_rows(np.flatnonzero(problem.leader_rows)).one_sided()[0]
+    if len(items) ** 2 * (leader_rows.height + shape.rows.height + 4) > _MOST_COMPARISONS:
+        return []
+    to_block = np.vstack([leader_rows.take_columns(columns).dense(), program.cost[columns]])
+    to_take = np.vstack([shape.rows.dense(), view.program.cost])[:, items]
+    traits = np.vstack(
+        [
+            to_block * shape.block_way,
+            to_take * shape.way[items],
+            -shape.reach[items],
+            view.program.integer[items],
+        ]
+    ).T
+    no_worse = (traits[:, None] <= traits[None, :]).all(axis=2)
+    better = no_worse & (~no_worse.T | np.triu(no_worse, 1))
+    np.fill_diagonal(better, False)
+    implied = better.astype(np.float32) @ better.astype(np.float32) > 0
+    rows = []
+    for pair in np.argwhere(better & ~implied):
+        slopes = shape.block_way[pair] * [1, -1]
+        rows.append(Row(columns[pair], slopes, lower=float(slopes @ shape.block_open[pair])))
+    return rows

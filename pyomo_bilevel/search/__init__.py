@@ -1,0 +1,1 @@
+"""What all methods share: the incumbent, the bound and the master problem."""

@@ -1,0 +1,1 @@
+"""Options, tolerances and the switches for the ablation."""

@@ -1,0 +1,78 @@
+"""A problem's structure, summarised for a person."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_bilevel.backends.subsolver import Subsolver
+from pyomo_bilevel.errors import ModelError, listing
+from pyomo_bilevel.problem.problem import Problem, Units
+from pyomo_bilevel.problem.sparse import Ints
+from pyomo_bilevel.settings.options import Options
+from pyomo_bilevel.solving.choice import plan
+
+_MOST_LEVELS_SHOWN = 10
+
+
+@dataclass(frozen=True)
+class LevelSummary:
+    name: str
+    sense: str
+    binary: int
+    integer: int
+    continuous: int
+    constraints: int
+
+    def __str__(self) -> str:
+        return (
+            f"{self.name}: {self.sense}; {self.binary} binary, {self.integer} integer and "
+            f"{self.continuous} continuous variables; {self.constraints} constraints"
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class Description:
+    """`method` is None for a problem that would be refused; `reason` then says why."""
+
+    leader: LevelSummary
+    followers: tuple[LevelSummary, ...]
+    linking_variables: tuple[str, ...]
+    coupling_constraints: tuple[str, ...]
+    method: str | None
+    reason: str
+
+    def __repr__(self) -> str:
+        lines = [str(level) for level in (self.leader, *self.followers[:_MOST_LEVELS_SHOWN])]
+        if len(self.followers) > _MOST_LEVELS_SHOWN:
+            lines.append(f"... and {len(self.followers) - _MOST_LEVELS_SHOWN} more followers")
+        lines.append(f"linking variables: {listing(self.linking_variables) or 'none'}")
+        lines.append(f"coupling constraints: {listing(self.coupling_constraints) or 'none'}")
+        lines.append(f"method: {self.method or 'none'} ({self.reason})")
+        return "\n".join(lines)
+
+
+def describe_problem(problem: Problem, subsolver: Subsolver) -> Description:
+    def level(name: str, units: Units, columns: Ints, rows: int) -> LevelSummary:
+        binary = int(problem.program.binary[columns].sum())
+        whole = int(problem.program.integer[columns].sum())
+        sense = "maximize" if units.scale < 0 else "minimize"
+        return LevelSummary(name, sense, binary, whole - binary, len(columns) - whole, rows)
+
+    method: str | None
+    try:
+        method, reason, _ = plan(problem, Options(), subsolver)[1]
+    except ModelError as refusal:
+        method, reason = None, str(refusal)
+    leader_columns = np.flatnonzero(
+        problem.underlying(problem.leader_columns) & problem.leader_columns
+    )
+    return Description(
+        level("leader", problem.units, leader_columns, int(problem.leader_rows.sum())),
+        tuple(level(f.name, f.units, f.columns, len(f.rows)) for f in problem.followers),
+        tuple(problem.names_of(problem.linking)),
+        tuple(dict.fromkeys(problem.row_names_of(np.flatnonzero(problem.coupling_rows)))),
+        method,
+        reason,
+    )

@@ -1,0 +1,130 @@
+"""Each speed technique is seen to act on its own kind of problem, and the answers still agree."""
+
+import collections
+import os
+import subprocess
+
+import numpy as np
+import pytest
+
+from pyomo_bilevel import OptionError
+from pyomo_bilevel.cuts import separation
+from pyomo_bilevel.cuts.directions import DirectionClauses
+from pyomo_bilevel.cuts.follower_optimality import OptimalityCuts
+from pyomo_bilevel.cuts.interdiction import InterdictionCuts
+from pyomo_bilevel.cuts.value_function import ValueFunctionCuts
+from pyomo_bilevel.followers import policy
+from pyomo_bilevel.followers.oracle import Oracle
+from pyomo_bilevel.heuristics.rounding import Heuristics
+from pyomo_bilevel.methods.engines import race
+from pyomo_bilevel.problem.reductions import presolve
+from pyomo_bilevel.settings import techniques
+from pyomo_bilevel.solving import choice
+from tests import cases
+from tests.generators import KINDS, case, interdiction, tied_case
+from tests.support import ENGINES, assert_agrees, build, seeds, solve
+
+
+def differs(result, problem, *_):
+    return result is not problem
+
+
+def something(result, *_):
+    return result is not None and (not hasattr(result, "__len__") or len(result) > 0)
+
+
+def fixes_more(result, problem):
+    return (result.lower == result.upper).sum() > (
+        problem.program.lower == problem.program.upper
+    ).sum()
+
+
+# technique: (kind of problem, where it acts, how to tell that it did something)
+ACTS = [
+    ("sign_fixing", "integer", presolve, "_fix_by_sign", fixes_more),
+    ("dominance", "unbounded_packing", presolve, "dominated_columns", something),
+    ("dominance", "cardinality_interdiction", separation, "blocking_order", something),
+    ("redundant_rows", "many_rows", presolve, "implied_sides", lambda found, _: found[1].any()),
+    ("hidden_products", "spelt_out_products", choice, "recover_products", differs),
+    ("direction_clauses", "packing", DirectionClauses, "initial", something),
+    ("interdiction_cuts", "disguised_contagion", InterdictionCuts, "separate", something),
+    ("fractional_cuts", "disguised_interdiction", InterdictionCuts, "fractional", something),
+    ("fractional_cuts", "contagion", InterdictionCuts, "fractional", something),
+    ("projection", "disguised_interdiction", separation, "zero_sum_rate", something),
+    ("reply_pool", "switches", ValueFunctionCuts, "fractional", something),
+    ("heuristics", "knapsack_interdiction", Heuristics, "guess", something),
+    ("worst_first", "tied_integer", policy, "_span", something),
+    ("rounded_choices", "knapsack_interdiction", OptimalityCuts, "fractional", something),
+    ("big_m_by_variable", "packing", OptimalityCuts, "_big_m_by_move", something),
+    ("many_followers", "scenarios", Oracle, "_look_up", something),
+    ("vertex_tables", "scenarios", Oracle, "_look_up", something),
+]
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "owner", "function", "acted"), ACTS, ids=[a[0] for a in ACTS]
+)
+def test_technique(name, kind, owner, function, acted, monkeypatch):
+    real, count = getattr(owner, function), collections.Counter()
+
+    def watched(*arguments):
+        result = real(*arguments)
+        count[os.environ.get(techniques.VARIABLE)] += bool(acted(result, *arguments))
+        return result
+
+    monkeypatch.setattr(owner, function, watched)
+    for without in ("", name):
+        monkeypatch.setenv(techniques.VARIABLE, without)
+        for seed in seeds(3 if kind == "scenarios" else 10):
+            print("seed", seed, "without", without)
+            method = "follower_optimality" if owner is OptimalityCuts else "branch_and_cut"
+            if kind in KINDS:
+                assert_agrees(*case(kind, seed), method=method)
+            else:
+                chosen = "optimistic" if name == "vertex_tables" else "pessimistic"
+                assert_agrees(*tied_case(kind, seed, chosen), method=method, policy=chosen)
+    assert count[""] and not count[name]
+
+
+def test_every_technique_is_covered():
+    assert {act[0] for act in ACTS} == set(techniques.NAMES)
+
+
+def test_a_misspelt_technique_is_an_error(monkeypatch):
+    monkeypatch.setenv(techniques.VARIABLE, "dominanse")
+    with pytest.raises(OptionError, match="did you mean 'dominance'"):
+        solve(cases.moore_bard_1())
+
+
+@pytest.mark.parametrize("method", ENGINES)
+def test_one_thread_is_repeatable(method):
+    def run():
+        found = solve(build(interdiction(4, items=12, knapsacks=3)), method=method, seed=7).bilevel
+        return found.point.tolist(), found.counts
+
+    assert run() == run()
+
+
+@pytest.mark.parametrize("kind", ["packing", "mixed", "contagion"])
+def test_a_rival_can_win_the_race(kind, monkeypatch):
+    """Our own engine only waits, so the answer has to come from the other process."""
+
+    def wait(search, *_):
+        while search.subsolver.seconds_left():
+            np.sum(np.ones(10_000))
+
+    monkeypatch.setattr("pyomo_bilevel.solving.pipeline.explore", wait)
+    monkeypatch.setattr(race, "_HEAD_START_SECONDS", 0)
+    assert_agrees(*case(kind, 1), threads=2, time_limit=60)
+
+
+def test_rivals_that_fail_or_lag_do_no_harm_and_are_stopped(monkeypatch):
+    started, real = [], subprocess.Popen
+    monkeypatch.setattr(race, "_HEAD_START_SECONDS", 0)
+    monkeypatch.setattr(
+        subprocess, "Popen", lambda *a, **k: started.append(real(*a, **k)) or started[-1]
+    )
+    for command in ("print('nonsense')", "import time; time.sleep(60)"):
+        monkeypatch.setattr(race, "_COMMAND", command)
+        assert_agrees(*case("packing", 1), threads=3)
+    assert len(started) == 4 and all(process.poll() is not None for process in started)
