@@ -42,7 +42,7 @@ class Adversary(Evaluator):
         for level, seen in pairs:
             if seen.adverse:
                 self.levels.append(level)
-                if seen.cost is level.cost and not is_insensitive(problem, level):
+                if seen.objective is level.objective and not is_insensitive(problem, level):
                     self.harm[level.columns] = problem.program.cost[level.columns]
         self._open_harm = self.harm.copy()
         for oracle in self.oracles:

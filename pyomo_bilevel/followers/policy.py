@@ -20,7 +20,7 @@ from pyomo_bilevel.problem.builder import Builder
 from pyomo_bilevel.problem.problem import Level, Problem
 from pyomo_bilevel.problem.program import Program, is_integral
 from pyomo_bilevel.problem.reductions.scaling import scale_cost
-from pyomo_bilevel.problem.sparse import Floats
+from pyomo_bilevel.problem.sparse import Floats, Vector
 from pyomo_bilevel.reformulation.convexity import FollowerTerms
 from pyomo_bilevel.settings import tolerances
 from pyomo_bilevel.settings.techniques import uses
@@ -35,19 +35,24 @@ def pessimistic(problem: Problem) -> Problem:
 
 
 def ties_matter(problem: Problem) -> list[bool]:
-    builder = Builder(problem) if problem.program.products else None
-    coupled = problem.in_leader_rows
-    return [
-        bool(coupled[problem.moved_by(level)].any() or not is_insensitive(problem, level))
-        and not (builder and FollowerTerms(builder, k).is_strictly_convex)
-        for k, level in enumerate(problem.followers)
-    ]
+    coupled, found = problem.in_leader_rows, []
+    for level in problem.followers:
+        near, own, columns = problem.near(level)
+        is_felt = coupled[columns[near.moved_by(own)]].any() or not is_insensitive(problem, level)
+        found.append(bool(is_felt) and not has_one_reply(near))
+    return found
+
+
+def has_one_reply(near: Problem) -> bool:
+    """Whether its only follower is strictly convex."""
+    return bool(near.program.products) and FollowerTerms(Builder(near), 0).is_strictly_convex
 
 
 def is_insensitive(problem: Problem, level: Level) -> bool:
     """Whether all optimal replies cost the leader the same."""
-    moved = problem.moved_by(level)
-    ours, theirs = problem.program.cost[moved], level.cost[moved]
+    near, own, _ = problem.near(level)
+    moved = near.moved_by(own)
+    ours, theirs = near.program.cost[moved], own.cost[moved]
     if not theirs.any():
         return not ours.any()
     largest = np.abs(theirs).argmax()
@@ -82,16 +87,16 @@ def sharpened(problem: Problem) -> Problem:
     for level in problem.followers:
         cost = _worst_first(problem, level) if level.adverse else None
         if cost is not None:
-            level = replace(level, cost=cost, adverse=bool(coupled[level.columns].any()))
+            level = replace(level, objective=cost, adverse=bool(coupled[level.columns].any()))
         levels.append(level)
     return replace(problem, followers=tuple(levels))
 
 
-def _worst_first(problem: Problem, level: Level) -> Floats | None:
+def _worst_first(problem: Problem, level: Level) -> Floats | Vector | None:
     """A cost under which every optimal reply is a worst one of the follower's."""
     program = problem.program
     if is_insensitive(problem, level):
-        return level.cost
+        return level.objective
     if not uses("worst_first"):
         return None
     harm = scale_cost(program.cost * problem.moved_by(level), program.integer)[0]

@@ -21,6 +21,8 @@ from pyomo_bilevel.problem.sparse import Floats, marked
 from pyomo_bilevel.reformulation.preparation import is_convex
 from pyomo_bilevel.settings import tolerances
 
+_NOT_OPTIMAL = "could do better"
+
 
 @dataclass(frozen=True)
 class FollowerCheck:
@@ -91,9 +93,13 @@ def check_point(
     ]
     followers, answered = {}, point.copy()
     for level, scaled_level in zip(problem.followers, scaled.followers, strict=True):
-        followers[level.name], fault = _check_follower(
-            scaled, scaled_level, level, point, answered, subsolver
-        )
+        near, own, columns = scaled.near(scaled_level)
+        best, fault = _check_follower(near, own, point[columns], subsolver)
+        followers[level.name] = check = _values(problem, level, point, best)
+        if best is not None:
+            answered[level.columns] = best
+        if fault == _NOT_OPTIMAL:
+            fault = f"gets {check.value:.10g}, but could get {check.optimal_value:.10g}"
         if fault:
             reasons.append(f"follower '{level.name}' {fault}")
     verdict = Verification(tuple(reasons), problem.units.report(source.value(point)), followers)
@@ -134,40 +140,43 @@ def _with_ties(
     )
 
 
+def _values(problem: Problem, level: Level, point: Floats, best: Floats | None) -> FollowerCheck:
+    if best is None:
+        return FollowerCheck(level.reported_value(point), None)
+    near, own, columns = problem.near(level)
+    answered = point[columns]
+    answered[own.columns] = best
+    optimal = own.reported_value(near.program.rounded(answered))
+    return FollowerCheck(level.reported_value(point), optimal)
+
+
 def _check_follower(
-    scaled: Problem,
-    scaled_level: Level,
-    level: Level,
-    point: Floats,
-    answered: Floats,
-    subsolver: Subsolver,
-) -> tuple[FollowerCheck, str | None]:
-    """Puts an optimal reply into `answered`."""
-    value = level.reported_value(point)
-    own = scaled.follower_program(scaled_level, point)
+    scaled: Problem, level: Level, point: Floats, subsolver: Subsolver
+) -> tuple[Floats | None, str | None]:
+    """An optimal reply if there is one, and what is wrong with the one in `point`."""
+    own = scaled.follower_program(level, point)
     played = own.rounded(np.resize(point[level.columns], own.width))
-    tolerance = scaled.program.with_cost(scaled_level.cost).value_tolerance(point)
-    if own.products and is_convex(own) and _is_stationary(own, played, tolerance, subsolver):
+    tolerance = scaled.program.with_cost(level.cost).value_tolerance(point)
+    if own.products and is_convex(own) and is_stationary(own, played, tolerance, subsolver):
         best: Floats | NoReply = played
     else:
         best = best_reply(own, subsolver, Effort.CHECK)
     if isinstance(best, NoReply):
-        return FollowerCheck(value, None), best.value
-    answered[level.columns] = best[: len(level.columns)]
-    check = FollowerCheck(value, level.reported_value(scaled.program.rounded(answered)))
+        return None, best.value
+    reply = best[: len(level.columns)]
     if own.value(played) > own.value(best) + own.value_tolerance(best) + tolerance:
-        return check, f"gets {value:.10g}, but could get {check.optimal_value:.10g}"
-    if scaled.is_ill_scaled(scaled_level) and not own.products:
+        return reply, _NOT_OPTIMAL
+    if scaled.is_ill_scaled(level) and not own.products:
         # Optimality conditions can take over from cuts that fail the finer test.
-        is_fine = not (scaled_level.adverse or own.integer.any())
+        is_fine = not (level.adverse or own.integer.any())
         share = tolerances.OPTIMALITY if is_fine else tolerances.EPSILON
         moved = _hidden_gain(own, played, share, subsolver)
         if moved is not None:
             cheap, dear = scaled.names_of(level.columns[[moved, int(np.abs(own.cost).argmax())]])
-            return check, f"would change '{cheap}', whose cost is lost beside that of '{dear}'"
-    if level.duals and not _fits_duals(own, scaled_level, point, played, tolerance, subsolver):
-        return check, "does not have these values of dual() as optimal multipliers"
-    return check, None
+            return reply, f"would change '{cheap}', whose cost is lost beside that of '{dear}'"
+    if level.duals and not _fits_duals(own, level, point, played, tolerance, subsolver):
+        return reply, "does not have these values of dual() as optimal multipliers"
+    return reply, None
 
 
 def _hidden_gain(own: Program, played: Floats, share: float, subsolver: Subsolver) -> int | None:
@@ -187,7 +196,7 @@ def _hidden_gain(own: Program, played: Floats, share: float, subsolver: Subsolve
     return None
 
 
-def _is_stationary(own: Program, played: Floats, tolerance: float, subsolver: Subsolver) -> bool:
+def is_stationary(own: Program, played: Floats, tolerance: float, subsolver: Subsolver) -> bool:
     """Whether the objective's tangent gains nothing nearby. If it is convex, that is optimality."""
     slopes = objective_gradient(own)
     tangent = np.array([value_at(slopes.get(j, {}), played) for j in range(own.width)])
@@ -227,4 +236,4 @@ def _fits_duals(
         return False
     rest = own.take_rows(np.setdiff1d(np.arange(own.height), asked))
     priced = rest.with_cost(own.cost - own.matrix.transposed() @ rates)
-    return _is_stationary(priced, played, tolerance, subsolver)
+    return is_stationary(priced, played, tolerance, subsolver)

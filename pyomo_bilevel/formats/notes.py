@@ -85,7 +85,7 @@ def with_notes(problem: Problem, notes: Notes, path: Path) -> Problem:
             case _:
                 cause = f"the note '{' '.join(words)[:60]}' does not fit this instance; delete it"
                 raise FormatError(path, cause, line)
-    follower = replace(level, cost=cost, units=Units(scale, offset))
+    follower = replace(level, objective=cost, units=Units(scale, offset))
     return replace(problem, units=units, followers=(follower,))
 
 

@@ -25,11 +25,11 @@ from pyomo_bilevel.modeling.expressions import (
 )
 from pyomo_bilevel.modeling.follower import FollowerData, duals_of, is_released
 from pyomo_bilevel.modeling.ownership import Ownership
-from pyomo_bilevel.problem.builder import Names
+from pyomo_bilevel.problem.names import Names
 from pyomo_bilevel.problem.polynomial import Monomial, Polynomial, value_at
 from pyomo_bilevel.problem.problem import Dual, Level, Problem, Units
 from pyomo_bilevel.problem.program import Product, Program
-from pyomo_bilevel.problem.sparse import Floats, Matrix, sum_by
+from pyomo_bilevel.problem.sparse import Floats, Matrix, Vector
 
 
 class Purpose(enum.Enum):
@@ -134,7 +134,7 @@ class _Extractor:
                 reader.column(variable)
 
         variables, width = reader.variables, len(reader.variables)
-        dense = [sum_by(np.array(c, np.intp), np.array(v, float), width) for (c, v), _ in costs]
+        terms = [Vector.of(columns, values, width) for (columns, values), _ in costs]
         number = {id(follower): k for k, follower in enumerate(owners.followers)}
         column_owner, row_owner = (
             np.array(
@@ -148,7 +148,7 @@ class _Extractor:
                 follower.name,
                 np.flatnonzero(column_owner == k),
                 np.flatnonzero(row_owner == k),
-                dense[k],
+                terms[k],
                 costs[k][1],
                 duals[k],
             )
@@ -156,7 +156,7 @@ class _Extractor:
         )
         problem = Problem(
             owners.model.name,
-            self.program(dense[-1]),
+            self.program(terms[-1].dense()),
             levels,
             Names(width, self.column_name),
             Names(len(self.sources), lambda row: self.sources[row].name),
@@ -345,13 +345,12 @@ def _check_independent(problem: Problem) -> None:
     theirs = ~problem.leader_columns
     theirs[duals] = True
     for level in problem.followers:
-        used = level.cost != 0
-        used[problem.program.matrix.take_rows(level.rows).columns] = True
-        used = problem.underlying(used)
-        used[level.columns] = False
-        if (used & theirs).any():
-            names = listing(problem.names_of(np.flatnonzero(used & theirs)))
-            if used[duals].any():
+        near, own, columns = problem.near(level)
+        used = near.underlying(near.used_by(own))
+        used[own.columns] = False
+        if len(foreign := columns[used & theirs[columns]]):
+            names = listing(problem.names_of(foreign))
+            if np.isin(foreign, duals).any():
                 raise ModelError(
                     f"follower '{level.name}' uses {names}; dual() is for the leader only"
                 )

@@ -30,7 +30,7 @@ from pyomo_bilevel.errors import ModelError, OptionError
 from pyomo_bilevel.modeling.extraction import Extraction, extract
 from pyomo_bilevel.modeling.follower import FollowerData
 from pyomo_bilevel.modeling.transformed import policy_for, qualified
-from pyomo_bilevel.problem.builder import Names
+from pyomo_bilevel.problem.names import Names
 from pyomo_bilevel.reporting.result import Decisions, Result, Termination
 from pyomo_bilevel.settings.options import Options
 

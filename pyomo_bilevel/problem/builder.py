@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from pyomo_bilevel.problem.names import Names
 from pyomo_bilevel.problem.polynomial import Monomial, Polynomial, add_term
 from pyomo_bilevel.problem.problem import Level, Problem, Units
 from pyomo_bilevel.problem.program import Product, Program
 from pyomo_bilevel.problem.reductions.scaling import with_whole_bounds
-from pyomo_bilevel.problem.sparse import Floats, Matrix, marked, sum_by
+from pyomo_bilevel.problem.sparse import Matrix, Vector, marked
 
 LEADER = -1
 Terms = dict[int, float]
@@ -39,22 +40,6 @@ class NewRow(NamedTuple):
     terms: Terms
     lower: float
     upper: float
-
-
-class Names(Sequence[str]):
-    """Names made on request, since few are ever needed."""
-
-    def __init__(self, count: int, name_of: Any) -> None:
-        self._count, self._name_of = count, name_of
-
-    def __len__(self) -> int:
-        return self._count
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._name_of(range(self._count)[index])
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return list, (list(self),)
 
 
 class Builder:
@@ -153,9 +138,7 @@ class Builder:
             return self.rewritten[source]
         program = self.source.program
         if source.kind == "objective":
-            cost = self._given_objective(source.number)[0]
-            columns = np.flatnonzero(cost)
-            values = cost[columns]
+            columns, values, _ = self._given_objective(source.number)[0]
         elif source.number >= program.height:
             return self.rows[source.number - program.height].terms
         else:
@@ -188,11 +171,11 @@ class Builder:
         units = self._given_objective(owner)[1]
         return Units(units.scale, units.report(self._shifts.get(Source("objective", owner), 0.0)))
 
-    def _given_objective(self, owner: int) -> tuple[Floats, Units]:
+    def _given_objective(self, owner: int) -> tuple[Vector, Units]:
         if owner == LEADER:
-            return self.source.program.cost, self.source.units
+            return Vector.of_dense(self.source.program.cost), self.source.units
         level = self.source.followers[owner]
-        return level.cost, level.units
+        return level.terms, level.units
 
     def owner(self, source: Source) -> int:
         owner = source.number
@@ -211,7 +194,7 @@ class Builder:
         found = [
             Source("objective", k)
             for k in range(LEADER, len(problem.followers))
-            if self._given_objective(k)[0][is_product].any() and k not in self.released
+            if is_product[self._given_objective(k)[0].columns].any() and k not in self.released
         ]
         rows = np.flatnonzero(matrix.row_sums(is_product[matrix.columns]))
         found += [Source("row", row) for row in rows.tolist() if row not in self.dropped_rows]
@@ -270,9 +253,9 @@ class Builder:
             units=self.units(LEADER),
         )
 
-    def _cost(self, owner: int) -> Floats:
+    def _cost(self, owner: int) -> Vector:
         terms = self.terms(Source("objective", owner))
-        return sum_by(np.array(list(terms), np.intp), np.array([*terms.values()]), len(self.lower))
+        return Vector.of(list(terms), [*terms.values()], len(self.lower))
 
     def _program(self) -> Program:
         given = self.source.program
@@ -303,7 +286,7 @@ class Builder:
         idle = [column for column in self.products if not used[column]]
         lower[idle] = upper[idle] = 0
         return Program(
-            self._cost(LEADER),
+            self._cost(LEADER).dense(),
             lower,
             upper,
             np.array(self.integer, dtype=bool),

@@ -22,8 +22,8 @@ class FollowerView:
         self.columns = level.columns
         self.cost = level.cost
         """Its objective over all columns, products included."""
-        self.costly = np.flatnonzero(level.cost)
-        self.program = rows.with_cost(level.cost).take_columns(level.columns, np.zeros(rows.width))
+        self.costly = level.terms.columns
+        self.program = rows.with_cost(self.cost).take_columns(level.columns, np.zeros(rows.width))
         """The follower's problem at x = 0, in its own columns."""
         self.shift = rows.matrix.keeping(~is_own[rows.matrix.columns])
         """What the leader adds to each row of `program`."""
@@ -37,9 +37,9 @@ class FollowerView:
 
         place = positions(level.columns, rows.width)
         entries = [
-            (place[own], price, level.cost[column])
+            (place[own], price, self.cost[column])
             for column, factors, _ in rows.products
-            if level.cost[column]
+            if self.cost[column]
             for price, own in [sorted(factors, key=lambda factor: is_own[factor])]
         ]
         own, prices, values = np.reshape(entries, (-1, 3)).T

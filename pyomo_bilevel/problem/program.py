@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -175,11 +175,22 @@ class Program:
         rhs = np.concatenate([self.row_upper[above], -self.row_lower[below]])
         return matrix.with_values(matrix.values * sign[matrix.rows]), rhs, source
 
+    @cached_property
+    def _layers(self) -> list[tuple[Ints, Ints]]:
+        """Products of one length whose factors are all in earlier layers, with those factors."""
+        depths: dict[int, int] = {}
+        layers: dict[tuple[int, int], list[tuple[int, ...]]] = {}
+        for column, factors, _ in self.products:
+            depths[column] = 1 + max(depths.get(j, 0) for j in factors)
+            layers.setdefault((depths[column], len(factors)), []).append((column, *factors))
+        tables = (np.array(layers[key], np.intp) for key in sorted(layers))
+        return [(table[:, 0], table[:, 1:]) for table in tables]
+
     def rounded(self, point: Floats) -> Floats:
         """`point` with whole numbers in the integer columns, and exact products."""
         point = np.where(self.integer, np.round(point), point)
-        for column, factors, _ in self.products:
-            point[column] = math.prod(point[factor] for factor in factors)
+        for columns, factors in self._layers:
+            point[columns] = point[factors].prod(axis=1)
         return point + 0.0
 
     def broken_rows(self, point: Floats, tolerance: float = tolerances.FEASIBILITY) -> Ints:

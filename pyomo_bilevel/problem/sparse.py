@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -65,7 +66,7 @@ class Matrix:
     def starts(self) -> Ints:
         return np.searchsorted(self.rows, np.arange(self.height + 1))
 
-    @property
+    @cached_property
     def lengths(self) -> Ints:
         return np.diff(self.starts)
 
@@ -113,6 +114,31 @@ class Matrix:
     def dense(self) -> Floats:
         result = np.zeros((self.height, self.width))
         result[self.rows, self.columns] = self.values
+        return result
+
+
+class Vector(NamedTuple):
+    """Nonzero entries, sorted by column."""
+
+    columns: Ints
+    values: Floats
+    width: int
+
+    @staticmethod
+    def of(columns: ArrayLike, values: ArrayLike, width: int) -> Vector:
+        """Repeated entries add up, and zeros are dropped."""
+        places, place = np.unique(np.asarray(columns, np.intp), return_inverse=True)
+        sums = sum_by(place, np.asarray(values, float), len(places))
+        return Vector(places[sums != 0], sums[sums != 0], width)
+
+    @staticmethod
+    def of_dense(dense: Floats) -> Vector:
+        columns = np.flatnonzero(dense)
+        return Vector(columns, dense[columns], len(dense))
+
+    def dense(self) -> Floats:
+        result = np.zeros(self.width)
+        result[self.columns] = self.values
         return result
 
 

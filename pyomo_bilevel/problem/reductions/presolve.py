@@ -22,7 +22,7 @@ from pyomo_bilevel.problem.program import Product, Program, Row
 from pyomo_bilevel.problem.reductions.dominance import dominated_columns
 from pyomo_bilevel.problem.reductions.redundancy import implied_sides
 from pyomo_bilevel.problem.reductions.scaling import scale_problem
-from pyomo_bilevel.problem.sparse import Floats, Ints, Mask, marked, positions
+from pyomo_bilevel.problem.sparse import Floats, Ints, Mask, Vector, marked, positions
 from pyomo_bilevel.settings.techniques import uses
 
 _ROUNDS = 10
@@ -171,7 +171,7 @@ def _shrink(problem: Problem, fixed: Mask) -> Problem:
         own_rows = new_row[level.rows[needed[level.rows]]]
         # A follower with no cost left is content with any feasible reply.
         if level.cost[columns].any() or (level.adverse and len(own)):
-            own_rows, cost = own_rows[mixed[own_rows]], level.cost[columns]
+            own_rows, cost = own_rows[mixed[own_rows]], Vector.of_dense(level.cost[columns])
             followers.append(Level(level.name, own, own_rows, cost, adverse=level.adverse))
     return replace(
         problem,

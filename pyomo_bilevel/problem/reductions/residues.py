@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_bilevel.problem.bounds import propagate
 from pyomo_bilevel.problem.polynomial import monomial_range
 from pyomo_bilevel.problem.problem import Problem
-from pyomo_bilevel.problem.sparse import Floats, Mask, Matrix, marked
+from pyomo_bilevel.problem.sparse import Floats, Mask, Matrix, Vector, marked
 from pyomo_bilevel.settings import tolerances
 
 
@@ -30,8 +30,10 @@ def without_residues(problem: Problem) -> Problem:
     forms, _, harmless = found
     kept, rows = forms.keeping(~harmless), np.arange(forms.height)
     program = replace(problem.program, matrix=kept.take_rows(rows[: problem.program.height]))
-    costs = kept.take_rows(rows[program.height :]).dense()
-    followers = (replace(f, cost=cost) for f, cost in zip(problem.followers, costs, strict=True))
+    costs = [Vector(*kept.row(row), program.width) for row in rows[program.height :]]
+    followers = (
+        replace(f, objective=cost) for f, cost in zip(problem.followers, costs, strict=True)
+    )
     return replace(problem, program=program, followers=tuple(followers))
 
 
@@ -64,11 +66,10 @@ def residue_notes(problem: Problem) -> Iterator[str]:
 def _examine(problem: Problem) -> tuple[Matrix, Mask, Mask] | None:
     """The rows, then the followers' costs; the tiny entries; and those that cannot count."""
     program = problem.program
-    numbers = [program.matrix.values, *(f.cost[f.cost != 0] for f in problem.followers)]
+    numbers = [program.matrix.values, *(f.terms.values for f in problem.followers)]
     if np.abs(np.concatenate(numbers)).min(initial=1) >= tolerances.NOISE:
         return None
-    columns = np.arange(program.width)
-    costs = [(columns, level.cost * problem.moved_by(level)) for level in problem.followers]
+    costs = [(f.terms.columns, f.terms.values * problem.changes_with(f)) for f in problem.followers]
     forms = Matrix.stack([program.matrix, Matrix.of_rows(costs, program.width)])
     size, largest, least = np.abs(forms.values), np.zeros(forms.height), np.ones(forms.height)
     np.maximum.at(largest, forms.rows, size)

@@ -19,7 +19,7 @@ from pyomo_bilevel.problem.problem import Level, Problem, Units
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.reductions.residues import without_residues
 from pyomo_bilevel.problem.rounding import EXACT_INTEGERS, ceil, floor
-from pyomo_bilevel.problem.sparse import Floats, Mask, Matrix
+from pyomo_bilevel.problem.sparse import Floats, Mask, Matrix, Vector
 from pyomo_bilevel.settings import tolerances
 
 _EXTRA_DIGITS = 1e3
@@ -105,9 +105,11 @@ def scale_problem(problem: Problem) -> Problem:
     )
 
     def scaled(level: Level) -> Level:
-        cost, factor = scale_cost(level.cost * problem.moved_by(level), given.integer)
+        (columns, values, width), moves = level.terms, problem.changes_with(level)
+        values, factor = scale_cost(values[moves], given.integer[columns[moves]])
+        cost = Vector(columns[moves], values, width)
         duals = (d._replace(factor=d.factor * row_factor[d.row] / factor) for d in level.duals)
-        return replace(level, cost=cost, units=Units(), duals=tuple(duals))
+        return replace(level, objective=cost, units=Units(), duals=tuple(duals))
 
     return replace(
         problem,
