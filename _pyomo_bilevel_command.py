@@ -17,15 +17,15 @@ def main() -> None:
     gc.disable()
     try:
         from pyomo_bilevel import cli
-        from pyomo_bilevel.backends.interrupts import SOLVER_THREAD
+        from pyomo_bilevel.tasks.work import TASK_THREAD
     except KeyboardInterrupt:
         raise SystemExit(130) from None
 
     gc.freeze()
     gc.enable()
     code = cli.main()
-    if any(thread.name == SOLVER_THREAD for thread in threading.enumerate()):
-        # The answer is out, so there is no need to wait for a solver that ignored Ctrl-C.
+    if any(thread.name == TASK_THREAD for thread in threading.enumerate()):
+        # The answer is out, so do not wait for a solver that ignored the limit or Ctrl-C.
         sys.stdout.flush()
         os._exit(code)
     raise SystemExit(code)

@@ -17,7 +17,7 @@ from pyomo_bilevel.batch import bench
 from pyomo_bilevel.batch.bench.tables import score
 from pyomo_bilevel.settings import techniques
 
-# technique: (families, seconds, flags). Heuristics matter when time runs out, so theirs is short.
+# technique: (families, seconds, flags).
 TRIALS = {
     "sign_fixing": ("denegre|xu-wang", 5),
     "dominance": ("zhang|tang|^knapsack", 5),
@@ -28,7 +28,6 @@ TRIALS = {
     "fractional_cuts": ("firefighter|^knapsack", 5),
     "projection": ("firefighter|^knapsack", 5),
     "reply_pool": ("generalized", 5),
-    "heuristics": ("firefighter|^knapsack|zhang|xu-wang", 0.5),
     "worst_first": ("zhang", 5, "--policy=pessimistic"),
     "rounded_choices": ("^knapsack", 5, "--method=follower_optimality"),
     "big_m_by_variable": ("^knapsack", 5, "--method=follower_optimality"),

@@ -1,6 +1,7 @@
 """From the judge's problems to Pyomo models, and shared checks."""
 
 import os
+from unittest import mock
 
 import numpy as np
 import pyomo.environ as pyo
@@ -8,6 +9,7 @@ import pytest
 
 from pyomo_bilevel import Follower
 from pyomo_bilevel.modeling.extraction import extract
+from pyomo_bilevel.settings import techniques
 from tests import enumeration
 
 ENGINES = ["value_function", "branch_and_cut"]
@@ -20,7 +22,18 @@ def seeds(count):
 
 
 def solve(model, **options):
-    return pyo.SolverFactory("bilevel_bc").solve(model, **options)
+    with on_its_own(options):
+        return pyo.SolverFactory("bilevel_bc").solve(model, **options)
+
+
+def without(*names):
+    known = os.environ.get(techniques.VARIABLE, "")
+    return mock.patch.dict(os.environ, {techniques.VARIABLE: ",".join([known, *names])})
+
+
+def on_its_own(options):
+    """A heuristic that finds the optimum would hide a named method's invalid cut."""
+    return without(*["heuristics"] * (options.get("method", "auto") != "auto"))
 
 
 def installed(name):
@@ -99,7 +112,8 @@ def value_by(solver, model, **options):
     """The original objective at a solver's optimum, or None if it finds the model infeasible."""
     if solver == "highs":
         options["options"] = {"mip_rel_gap": 0}
-    results = pyo.SolverFactory(solver).solve(model, load_solutions=False, **options)
+    with on_its_own(options):
+        results = pyo.SolverFactory(solver).solve(model, load_solutions=False, **options)
     if results.solver.termination_condition in (
         Condition.infeasible,
         Condition.infeasibleOrUnbounded,

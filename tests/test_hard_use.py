@@ -8,24 +8,24 @@ import itertools
 import math
 import signal
 import threading
+import time
 import weakref
 
 import highspy
 import pyomo.environ as pyo
-import pyscipopt
 import pytest
 
 from pyomo_bilevel import ModelError, SubsolverError, verify
-from pyomo_bilevel.backends import interrupts, scip
-from pyomo_bilevel.backends.base import Effort, Stop
+from pyomo_bilevel.backends.base import Stop
 from pyomo_bilevel.backends.highs import Highs
 from pyomo_bilevel.pricing import solve_market
 from pyomo_bilevel.search.state import Search
+from pyomo_bilevel.tasks.keyboard import pressed_at
 from tests import cases
 from tests.generators import case, tied_case
 from tests.pricing.test_methods import PUBLISHED, market_of
 from tests.solving.test_limits import failing_from
-from tests.support import assert_agrees, build, problem_of, solve, transform
+from tests.support import assert_agrees, build, solve, transform
 
 REAL = pyo.NonNegativeReals
 
@@ -84,10 +84,13 @@ def test_a_faulty_subsolver_never_gives_a_wrong_answer(name, monkeypatch):
 def test_ctrl_c_keeps_the_point_and_the_bound(name, monkeypatch):
     right, real, once = SEARCHES[name](), Search.accept, [signal.SIGINT]
 
-    def accept(self, point):
-        real(self, point)
+    def accept(self, *given):
+        fault = real(self, *given)
         if once:
             signal.raise_signal(once.pop())
+            while pressed_at() == math.inf:  # Python handles it on the main thread.
+                time.sleep(0.001)
+        return fault
 
     monkeypatch.setattr(Search, "accept", accept)
     found = SEARCHES[name]()
@@ -95,14 +98,6 @@ def test_ctrl_c_keeps_the_point_and_the_bound(name, monkeypatch):
     low, high = sorted([found.objective, found.bound])
     assert low - 1e-6 <= right.objective <= high + 1e-6
     assert SEARCHES[name]().status == "optimal"
-
-
-@pytest.mark.parametrize("name", SEARCHES)
-def test_solvers_give_the_same_from_another_thread(name, monkeypatch):
-    right = SEARCHES[name]()
-    monkeypatch.setattr("pyomo_bilevel.backends.interrupts._MANY_ENTRIES", 0)
-    found = SEARCHES[name]()
-    assert (found.status, found.objective) == ("optimal", right.objective)
 
 
 def test_a_mip_solver_that_takes_ctrl_c_for_a_failure(monkeypatch):
@@ -115,53 +110,25 @@ def test_a_mip_solver_that_takes_ctrl_c_for_a_failure(monkeypatch):
     assert solve(cases.moore_bard_1(), mip_solver="highs").bilevel.message == "interrupted"
 
 
-def test_a_solver_that_ignores_ctrl_c_is_left_behind_and_its_point_kept(monkeypatch):
+@pytest.mark.parametrize("presses", [True, False])
+def test_a_deaf_solver_is_left_behind_and_its_point_kept(presses, monkeypatch):
     real, released = highspy.Highs.run, threading.Event()
 
     def deaf(self):
         real(self)
-        if threading.current_thread() is not threading.main_thread() and self.getLp().integrality_:
+        if self.getLp().integrality_:
             monkeypatch.undo()
-            signal.raise_signal(signal.SIGINT)
+            if presses:
+                signal.raise_signal(signal.SIGINT)
             released.wait(60)
 
     m = transform("high_point", cases.hocking())
     best = solve(m.clone()).bilevel.objective
-    monkeypatch.setattr("pyomo_bilevel.backends.interrupts._MANY_ENTRIES", 0)
     monkeypatch.setattr(highspy.Highs, "run", deaf)
-    found = solve(m).bilevel
-    assert found.status == "feasible"
+    found = solve(m, time_limit=None if presses else 0.3).bilevel
+    assert found.seconds < 50
     released.set()
     assert found.objective == best <= found.bound
-
-
-@pytest.mark.parametrize("listens", [True, False])
-def test_scip_is_asked_to_stop_again_and_is_never_freed_while_it_runs(listens, monkeypatch):
-    asked, freed, released = [], [], threading.Event()
-
-    class Busy(pyscipopt.Model):
-        def optimizeNogil(self):
-            signal.raise_signal(signal.SIGINT)
-            released.wait(60)
-            super().optimizeNogil()
-
-        def interruptSolve(self):
-            asked.append(True)
-            if not listens or len(asked) == 1:
-                raise Exception("SCIP: method cannot be called at this time")
-            released.set()
-
-        def free(self):
-            freed.append(released.is_set())
-
-    monkeypatch.setattr(pyscipopt, "Model", Busy)
-    monkeypatch.setattr(interrupts, "_MANY_ENTRIES", 0)
-    monkeypatch.setattr(interrupts, "_SECONDS_TO_STOP", 30 if listens else 0.1)
-    program = problem_of(case("packing", 0)[0])[0].program
-    with interrupts.ctrl_c_ends_time():
-        found = scip.Scip(0, {}).solve(program, 60, math.inf, Effort.FULL)
-    released.set()
-    assert (found.stop, freed) == ((Stop.OPTIMAL, [True]) if listens else (Stop.TIME_LIMIT, []))
 
 
 @pytest.mark.parametrize(("rows", "costs"), [(1e-4, 1e6), (1e6, 1e-4)])

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 from pyomo_bilevel.errors import SubsolverError
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Floats
+from pyomo_bilevel.tasks.work import Stopped
 
 
 class Stop(enum.Enum):
@@ -30,6 +32,8 @@ class Effort(enum.Enum):
     ROUND = enum.auto()
     """One of a series of hard ones."""
     FULL = enum.auto()
+    GUESS = enum.auto()
+    """One of which any good point will do."""
     CHECK = enum.auto()
     """A small one that checks earlier answers, and so should not repeat their mistakes."""
 
@@ -47,7 +51,7 @@ class SeemsUnbounded(Exception):
     """A solver found no floor to a program with products, where `ray` cannot tell beforehand."""
 
 
-class TimeUp(Exception):
+class TimeUp(Stopped):
     """The time limit was reached. `outcome` is what the subsolve that met it held."""
 
     def __init__(self, outcome: Outcome | None = None) -> None:
@@ -57,13 +61,27 @@ class TimeUp(Exception):
 INFEASIBLE = Outcome(Stop.INFEASIBLE, bound=math.inf)
 
 
+class Watcher(Protocol):
+    """Follows one long solve. The solver's callbacks call it, so it must only take note."""
+
+    @property
+    def cutoff(self) -> float:
+        """It may fall during the solve."""
+
+    def show_bound(self, bound: float) -> None: ...
+
+    def show_point(self, point: Floats) -> None: ...
+
+
 class Backend:
     name: str
     precision: float
     """Relative error of the numbers in a returned point."""
+    is_embedded = False
     takes_sos1 = False
     takes_products = False
     """Whether it finds global optima with products of continuous variables."""
+    watcher: Watcher | None = None
 
     def solve(self, program: Program, seconds: float, cutoff: float, effort: Effort) -> Outcome:
         """Solve to a zero gap a program that is known not to be unbounded.
@@ -88,8 +106,21 @@ class Backend:
         """Others that should look for a better point, if this program invites numerical error."""
         return ()
 
-    def watch(self, watcher: Callable[[float, float], bool]) -> None:
-        """If it can, show a long solve's value and bound now and then. True ends the solve."""
+    def fork(self) -> Backend:
+        """One for another task or follower, with a basis of its own."""
+        return self
+
+    def has_one_optimum(self) -> bool:
+        """Whether the optimum that it has just found is plainly the only one."""
+        return False
+
+    def row_duals(self) -> Floats | None:
+        """Of the LP that it has just solved: how its value grows with each row's side."""
+        return None
+
+    def guess_quadratic(self, program: Program, seconds: float) -> Floats | None:
+        """An unchecked optimum of a continuous program with a convex quadratic objective."""
+        return None
 
     def close(self) -> None:
         """Release what the solver holds."""

@@ -9,7 +9,6 @@ import subprocess
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,16 +16,27 @@ import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.opt import TerminationCondition as Condition
 
-from pyomo_bilevel.backends import highs, interrupts
-from pyomo_bilevel.backends.base import INFEASIBLE, Backend, Effort, Outcome, SeemsUnbounded, Stop
+from pyomo_bilevel.backends import highs
+from pyomo_bilevel.backends.base import (
+    INFEASIBLE,
+    Backend,
+    Effort,
+    Outcome,
+    SeemsUnbounded,
+    Stop,
+    TimeUp,
+)
 from pyomo_bilevel.backends.nonlinear_threads import on_nonlinear_thread
 from pyomo_bilevel.backends.pyomo_model import model_of, point_of
 from pyomo_bilevel.backends.pyomo_settings import Settings
 from pyomo_bilevel.backends.second_opinions import second_opinions
 from pyomo_bilevel.backends.solver_table import HIGHS, SCIP, traits_of
+from pyomo_bilevel.backends.work_model import load_work
 from pyomo_bilevel.errors import OptionError, SubsolverError
 from pyomo_bilevel.problem.program import Product, Program
 from pyomo_bilevel.problem.sparse import Floats, Matrix
+from pyomo_bilevel.tasks import keyboard, work
+from pyomo_bilevel.tasks.caching import cached_property
 
 _UNBOUNDED = (Condition.unbounded, Condition.infeasibleOrUnbounded)
 _STOPS = {
@@ -40,6 +50,7 @@ _STOPS = {
 # Some bounds are read from a log, which prints six digits.
 _BOUND_PRECISION = 1e-5
 _SECONDS_TO_PROBE = 10.0
+_WORK_PER_CALL = 2e-3
 
 
 class PyomoSolver(Backend):
@@ -65,13 +76,17 @@ class PyomoSolver(Backend):
         none, rows = np.empty(0), Matrix.of([], [], [], 0, 3)
         box = np.zeros(3), np.ones(3), np.zeros(3, dtype=bool)
         program = Program(np.array(cost, float), *box, rows, none, none, **parts)
-        try:
+
+        def probe() -> Outcome:
             with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
-                found = self.solve(program, _SECONDS_TO_PROBE, math.inf, Effort.SMALL)
+                return self._try(program, time.perf_counter() + _SECONDS_TO_PROBE, Effort.SMALL)
+
+        try:
+            found = work.on_callers_thread(probe)
         except (SubsolverError, SeemsUnbounded):
             return False
-        if interrupts.pressed_at() < math.inf:
-            raise KeyboardInterrupt
+        if found.stop is Stop.TIME_LIMIT:
+            raise TimeUp
         return found.stop is Stop.OPTIMAL and math.isclose(found.bound, optimum, rel_tol=1e-4)
 
     def second_opinions(self, program: Program, effort: Effort) -> Sequence[Backend]:
@@ -81,7 +96,15 @@ class PyomoSolver(Backend):
         highs.release_pool()
 
     def solve(self, program: Program, seconds: float, cutoff: float, effort: Effort) -> Outcome:
-        deadline = time.perf_counter() + seconds
+        # Pyomo neither counts iterations nor lets a solve wait, so here a budget is in seconds.
+        allowed = work.budget_left()
+        deadline = time.perf_counter() + min(seconds, allowed)
+        found = work.on_callers_thread(lambda: self._try(program, deadline, effort))
+        spent = allowed if found.stop is Stop.TIME_LIMIT and allowed < seconds else 0.0
+        work.count(spent + _WORK_PER_CALL + 20 * load_work(program))
+        return found
+
+    def _try(self, program: Program, deadline: float, effort: Effort) -> Outcome:
         if self._traits is SCIP and program.open_products:
             return on_nonlinear_thread(lambda: self._solve_and_free(program, deadline, effort))
         extra = self._settings.for_products if program.open_products else {}
@@ -111,8 +134,10 @@ class PyomoSolver(Backend):
             return Outcome(Stop.TIME_LIMIT)
         condition = results.solver.termination_condition
         stop = self._stop(results, is_late=time.perf_counter() - started >= limit)
-        if stop is Stop.INTERRUPTED and interrupts.pressed_at() == math.inf:
-            interrupts.press()  # The solver caught the signal in Python's place.
+        if keyboard.pressed_since(started):
+            stop = Stop.INTERRUPTED
+        if stop is Stop.INTERRUPTED and keyboard.pressed_at() == math.inf:
+            keyboard.press()  # The solver caught the signal in Python's place.
         if stop in (Stop.INTERRUPTED, Stop.TIME_LIMIT):
             return self._held(model, results, program)
         if stop is Stop.INFEASIBLE:
@@ -146,7 +171,7 @@ class PyomoSolver(Backend):
         except subprocess.TimeoutExpired:
             return None
         except (Exception, KeyboardInterrupt) as error:  # Each solver has errors of its own.
-            if interrupts.pressed_at() < math.inf:
+            if keyboard.pressed_at() < math.inf:
                 return None
             if isinstance(error, KeyboardInterrupt):
                 raise
@@ -161,7 +186,7 @@ class PyomoSolver(Backend):
             return Stop.TIME_LIMIT
         if stop is None and "terminated by the user" in str(results.solver.termination_message):
             return Stop.INTERRUPTED
-        return Stop.INTERRUPTED if interrupts.pressed_at() < math.inf else stop
+        return stop
 
     def _held(self, model: Any, results: Any, program: Program) -> Outcome:
         """What a solver had when it was stopped."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-import threading
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,14 +12,29 @@ import numpy as np
 import pyscipopt
 from pyscipopt.scip import Expr, ExprCons, Term
 
-from pyomo_bilevel.backends.base import INFEASIBLE, Backend, Effort, Outcome, SeemsUnbounded, Stop
+from pyomo_bilevel.backends.base import (
+    INFEASIBLE,
+    Backend,
+    Effort,
+    Outcome,
+    SeemsUnbounded,
+    Stop,
+    Watcher,
+)
 from pyomo_bilevel.backends.chatter import without_chatter
-from pyomo_bilevel.backends.interrupts import ends_in_time, may_be_deaf, press, pressed_at
 from pyomo_bilevel.backends.solver_table import SCIP
+from pyomo_bilevel.backends.work_model import load_work, tree_iteration_work
 from pyomo_bilevel.errors import OptionError, SubsolverError
 from pyomo_bilevel.problem.program import Program, Row
+from pyomo_bilevel.settings import tolerances
+from pyomo_bilevel.tasks import work
+from pyomo_bilevel.tasks.keyboard import pressed_since
 
 _FEW_NODES = 500
+_WORK_TO_START = 4e-3
+_NONLINEAR_FACTOR = 6
+_ITERATIONS_PER_NODE = 6
+_ITERATIONS_PER_PRESOLVE_ROUND = 100
 _NODES_TO_PROBE = 30
 _NODE_LIMITS = ("nodelimit", "totalnodelimit")
 
@@ -34,7 +49,7 @@ class Scip(Backend):
 
     def solve(self, program: Program, seconds: float, cutoff: float, effort: Effort) -> Outcome:
         with without_chatter():
-            found, has_ended = _run(self._model(program), program, seconds, cutoff)
+            found, has_ended = _run(self._model(program), program, seconds, cutoff, self.watcher)
         if not has_ended:
             raise SubsolverError("SCIP stopped at the node limit in mip_options")
         return found
@@ -67,34 +82,84 @@ def solve_lightly(program: Program, seconds: float, cutoff: float, seed: int) ->
 
 
 def _run(
-    model: pyscipopt.Model, program: Program, seconds: float, cutoff: float
+    model: pyscipopt.Model,
+    program: Program,
+    seconds: float,
+    cutoff: float,
+    watcher: Watcher | None = None,
 ) -> tuple[Outcome, bool]:
     """Frees the model. The flag is false at a node limit."""
-    is_ours = True
     try:
+        deadline = time.perf_counter() + seconds
         variables = load(model, program)
-        model.setParam("limits/time", min(seconds, 1e20))
+        model.setParam("limits/time", min(max(deadline - time.perf_counter(), 0.0), 1e20))
         if math.isfinite(cutoff):
             model.setObjlimit(cutoff)
-        # SCIP's nonlinear code takes only a few threads in the life of a process.
-        if may_be_deaf(program) and not program.open_products:
-            model.setParam("misc/catchctrlc", False)
-            is_ours = False
-            if not ends_in_time(lambda: optimize(model), lambda: _interrupt(model)):
-                return Outcome(Stop.TIME_LIMIT), True
-            is_ours = True
-        else:
-            optimize(model)
-        return _outcome(model, variables), model.getStatus() not in _NODE_LIMITS
+        events = _Events(Meter(program), variables, watcher, cutoff)
+        model.includeEventhdlr(events, "progress", "takes turns, and shows points and bounds")
+        optimize(model)
+        if events.error is not None:
+            raise events.error
+        found = _outcome(model, variables)
+        if found.stop is Stop.OPTIMAL and model.getSolObjVal(model.getBestSol()) > events.cutoff:
+            found = INFEASIBLE
+        return found, model.getStatus() not in _NODE_LIMITS
     finally:
-        if is_ours:
-            model.free()
+        model.free()
 
 
-def _interrupt(model: pyscipopt.Model) -> None:
-    # SCIP refuses between presolving and solving; it is asked again.
-    with contextlib.suppress(Exception):
-        model.interruptSolve()
+class Meter:
+    """Turns SCIP's counts into work."""
+
+    def __init__(self, program: Program) -> None:
+        self._each, self._counted = tree_iteration_work(program), 0
+        self._each *= _NONLINEAR_FACTOR if program.open_products else 1
+
+    def since_last(self, model: pyscipopt.Model) -> float:
+        before, self._counted = self._counted, self._counted + _ITERATIONS_PER_PRESOLVE_ROUND
+        if model.getStage() == pyscipopt.SCIP_STAGE.SOLVING:
+            now = model.getNLPIterations() + _ITERATIONS_PER_NODE * model.getNTotalNodes()
+            self._counted = max(before, now)
+        return (self._counted - before + 1) * self._each
+
+
+class _Events(pyscipopt.Eventhdlr):
+    def __init__(
+        self, meter: Meter, variables: list[Any], watcher: Watcher | None, cutoff: float
+    ) -> None:
+        self.meter, self.variables, self.watcher, self.cutoff = meter, variables, watcher, cutoff
+        self.started = time.perf_counter()
+        self.error: BaseException | None = None
+
+    def eventinit(self) -> None:
+        kinds = pyscipopt.SCIP_EVENTTYPE
+        for kind in (kinds.NODEFOCUSED, kinds.LPSOLVED, kinds.BESTSOLFOUND, kinds.PRESOLVEROUND):
+            self.model.catchEvent(kind, self)
+
+    def eventexec(self, event: Any) -> None:
+        model = self.model
+        try:
+            if self.watcher is not None:
+                self.show(event.getType(), self.watcher)
+            must_stop = work.must_stop(self.meter.since_last(model))
+        except BaseException as error:  # PySCIPOpt would print it and go on.
+            self.error, must_stop = error, True
+        if must_stop or pressed_since(self.started):
+            # SCIP refuses between presolving and solving; it is asked again.
+            with contextlib.suppress(Exception):
+                model.interruptSolve()
+
+    def show(self, kind: Any, watcher: Watcher) -> None:
+        model = self.model
+        if kind == pyscipopt.SCIP_EVENTTYPE.BESTSOLFOUND:
+            best = model.getBestSol()
+            watcher.show_point(np.array([best[variable] for variable in self.variables]))
+        elif kind == pyscipopt.SCIP_EVENTTYPE.NODEFOCUSED:
+            bound = model.getDualbound()
+            watcher.show_bound(-math.inf if model.isInfinity(-bound) else bound)
+            if watcher.cutoff < min(self.cutoff, model.getPrimalbound() - tolerances.EPSILON):
+                self.cutoff = watcher.cutoff
+                model.setObjlimit(self.cutoff)
 
 
 def optimize(model: pyscipopt.Model) -> None:
@@ -120,11 +185,7 @@ def _outcome(model: pyscipopt.Model, variables: list[Any]) -> Outcome:
         return INFEASIBLE
     if status in ("unbounded", "inforunbd"):
         raise SeemsUnbounded
-    if status == "userinterrupt":
-        if pressed_at() == math.inf:
-            press()  # SCIP caught the signal in Python's place.
-        status = "timelimit"
-    if status not in ("optimal", "gaplimit", "timelimit", *_NODE_LIMITS):
+    if status not in ("optimal", "gaplimit", "timelimit", "userinterrupt", *_NODE_LIMITS):
         raise SubsolverError(f"SCIP stopped with '{status}'")
     point, bound = None, model.getDualbound()
     if model.getNSols():
@@ -137,8 +198,8 @@ def _outcome(model: pyscipopt.Model, variables: list[Any]) -> Outcome:
 def new_model(seed: int) -> pyscipopt.Model:
     model = pyscipopt.Model()
     model.hideOutput()
-    # From another thread, SCIP would take the host program's Ctrl-C for its own.
-    model.setParam("misc/catchctrlc", threading.current_thread() is threading.main_thread())
+    # Python's handler gets Ctrl-C, and the next callback sees that.
+    model.setParam("misc/catchctrlc", False)
     model.setParam("randomization/randomseedshift", int(seed))
     return model
 
@@ -153,6 +214,7 @@ def set_options(model: pyscipopt.Model, options: Mapping[str, Any]) -> None:
 
 def load(model: pyscipopt.Model, program: Program) -> list[Any]:
     """Add the program to an empty model, and return its variables."""
+    work.spend(_WORK_TO_START + load_work(program) + 5e-6 * program.width)
     columns = (program.integer, program.lower, program.upper, program.cost)
     products = {column: factors for column, factors, _ in program.open_products}
     variables = [
@@ -168,6 +230,7 @@ def load(model: pyscipopt.Model, program: Program) -> list[Any]:
     for column, factors in products.items():
         terms[column] = Term(*(v for factor in factors for v in terms[factor].vartuple))
     for row in (*program.each_row(), *program.product_bounds()):
+        work.spend(1e-5 + 1e-6 * len(row.columns))
         model.addCons(constraint(terms, row))
     costly = np.array([column for column in products if program.cost[column]], dtype=np.intp)
     if len(costly):

@@ -7,6 +7,7 @@ node; SCIP is only told the cutoff. So when it ends with "infeasible", the searc
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -20,6 +21,9 @@ from pyomo_bilevel.backends import scip
 from pyomo_bilevel.errors import OptionError, SubsolverError
 from pyomo_bilevel.problem.program import Program, Row
 from pyomo_bilevel.problem.sparse import Floats, Ints
+from pyomo_bilevel.tasks import work
+
+_WORK_PER_CALLBACK = 4e-4
 
 # These reductions assume that SCIP sees every constraint, or move variables out of our reach.
 _SOUND = {
@@ -122,16 +126,16 @@ def run_tree(
 
     A callback's exception is raised here.
     """
-    model = _configured(seed, options)
+    deadline, model = time.perf_counter() + seconds, _configured(seed, options)
     variables = scip.load(model, program)
     for column in first:
         model.chgVarBranchPriority(variables[column], 1)
-    handler = _Handler(rules, variables)
+    handler = _Handler(rules, variables, scip.Meter(program))
     model.includeConshdlr(
         handler, "bilevel", "follower optimality", enfopriority=1, chckpriority=-9_999_999
     )
     model.addPyCons(model.createCons(handler, "bilevel"))
-    model.setParam("limits/time", min(seconds, 1e20))
+    model.setParam("limits/time", min(max(deadline - time.perf_counter(), 0.0), 1e20))
     handler.pass_cutoff()
     try:
         scip.optimize(model)
@@ -155,8 +159,6 @@ def check_tree_options(options: Mapping[str, Any]) -> None:
 def _configured(seed: int, options: Mapping[str, Any]) -> pyscipopt.Model:
     model = scip.new_model(seed)
     scip.lighten(model)
-    # Python sees Ctrl-C in the next callback.
-    model.setParam("misc/catchctrlc", False)
     model.setParams({**_SOUND, **_FROM_CUTOFF})
     for name, value in _SOUND_WHERE_PRESENT.items():
         if _has_param(model, name):
@@ -177,8 +179,8 @@ def _has_param(model: pyscipopt.Model, name: str) -> bool:
 
 
 class _Handler(pyscipopt.Conshdlr):
-    def __init__(self, rules: Rules, variables: list[Any]) -> None:
-        self.rules, self.originals = rules, variables
+    def __init__(self, rules: Rules, variables: list[Any], meter: scip.Meter) -> None:
+        self.rules, self.originals, self.meter = rules, variables, meter
         self.variables: list[Any] = []
         self.terms: list[Any] = []
         self.error: BaseException | None = None
@@ -237,6 +239,7 @@ class _Handler(pyscipopt.Conshdlr):
             self.terms = [Term(variable) for variable in self.variables]
         if model.getNNodes() >= self.nodes_reported + 1 + self.nodes_reported // 50:
             self.report(model.getDualbound())
+        work.spend(self.meter.since_last(model) + _WORK_PER_CALLBACK + 4e-7 * len(self.variables))
         verdict = self.rules.enforce(Node(model, self.variables, has_lp))
         self.pass_cutoff()
         if verdict is None:

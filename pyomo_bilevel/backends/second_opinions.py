@@ -24,10 +24,12 @@ def second_opinions(
     is_doubted: bool = False,
 ) -> Sequence[Backend]:
     """Every solver sometimes cuts off the optimum of a program with big-Ms or many digits."""
-    size = np.abs(program.matrix.values)
-    is_discrete = program.integer.any() or program.sos1
-    if not (is_discrete or is_doubted) or not len(size) or program.open_products:
+    if effort is Effort.GUESS:
         return ()
+    is_discrete = program.integer.any() or program.sos1
+    if not (is_discrete or is_doubted) or not len(program.matrix.values) or program.open_products:
+        return ()
+    size = np.abs(program.matrix.values)
     reach = max(size.max(), size.max() / size.min())
     is_small_and_mixed = len(size) <= _FEW_ENTRIES and not program.integer.all()
     if effort is Effort.SMALL:

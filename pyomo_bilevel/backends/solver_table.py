@@ -11,10 +11,11 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyomo_bilevel.backends import interrupts, xpress_signals
+from pyomo_bilevel.backends import xpress_signals
 from pyomo_bilevel.backends.base import Stop
 from pyomo_bilevel.errors import OptionError
 from pyomo_bilevel.settings import tolerances
+from pyomo_bilevel.tasks import keyboard
 
 
 def _nothing(solver: Any) -> None:
@@ -49,7 +50,7 @@ class Traits:
     """Given Pyomo's solver object, an ending that Pyomo reports as something else."""
     bound: Callable[[Any], float | None] = _nothing
     """Likewise a bound at a limit."""
-    interruptible: Callable[[Any], AbstractContextManager[None]] = lambda _: interrupts.raising()
+    interruptible: Callable[[Any], AbstractContextManager[None]] = lambda _: keyboard.raising()
     """Inside, Ctrl-C ends a solve."""
 
     def is_same(self, given: str, name: str | None) -> bool:
@@ -125,6 +126,8 @@ SCIP = Traits(
         "limits/gap": tolerances.RELATIVE_OPTIMALITY,
         "limits/absgap": tolerances.OPTIMALITY,
         "numerics/feastol": tolerances.NONLINEAR_FEASIBILITY,
+        # Probing has cut off optima where products meet SOS1 sets.
+        "propagating/probing/maxprerounds": 0,
     },
     sos1=True,
     time_limit="limits/time",

@@ -13,13 +13,13 @@ import time
 import numpy as np
 
 from pyomo_bilevel.backends.base import Effort, Outcome, Stop
-from pyomo_bilevel.backends.interrupts import pressed_at
 from pyomo_bilevel.backends.nonlinear_threads import on_nonlinear_thread
 from pyomo_bilevel.backends.scip import Scip
 from pyomo_bilevel.errors import SubsolverError
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Floats, marked
 from pyomo_bilevel.settings.tolerances import OPTIMALITY
+from pyomo_bilevel.tasks.keyboard import pressed_at
 
 _USUAL_SIZE = 16
 _LARGE_SIZE = 1000

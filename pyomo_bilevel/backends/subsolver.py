@@ -6,12 +6,13 @@ or else the program is split on the guilty variable, where the solver has no roo
 SOS1 sets are split in the same way for a solver that cannot be trusted with them.
 
 A bound cannot be checked like that. So where the backend offers second opinions, each looks for a
-better point, for as long as the first solve took.
+better point, with a share of the work that the first solve took.
 """
 
 from __future__ import annotations
 
 import contextlib
+import copy
 import math
 import time
 from collections import Counter
@@ -28,16 +29,20 @@ from pyomo_bilevel.backends.base import (
     SeemsUnbounded,
     Stop,
     TimeUp,
+    Watcher,
 )
-from pyomo_bilevel.backends.interrupts import pressed_at
+from pyomo_bilevel.backends.work_model import call_work
 from pyomo_bilevel.errors import SubsolverError
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Floats, Ints, sum_by
 from pyomo_bilevel.settings import tolerances
+from pyomo_bilevel.tasks import work
+from pyomo_bilevel.tasks.keyboard import pressed_at
 
 _NEARLY_ZERO = 1e-4
 _SECONDS_OF_OVERTIME = 0.6
-_SECONDS_FOR_AN_OPINION = 1.0
+_LEAST_WORK_FOR_OPINIONS = 0.4
+_SHARE_FOR_OPINIONS = 0.2
 
 
 class Subsolver:
@@ -46,8 +51,16 @@ class Subsolver:
         self.deadline = deadline
         self.counts: Counter[str] = Counter()
         self._reserve = 0.0
+        self._for_cones: Backend | None = None
+        self._was_asked: Program | None = None
         self.is_exacting = False
         """Whether a point that rounding has spoilt is refused even within the tolerances."""
+
+    def fork(self) -> Subsolver:
+        """With the same clock and counts, and a basis of its own."""
+        other = copy.copy(self)
+        other.backend, other._for_cones = self.backend.fork(), None
+        return other
 
     @contextlib.contextmanager
     def reserving(self, seconds: float) -> Iterator[None]:
@@ -64,31 +77,49 @@ class Subsolver:
 
     def seconds_left(self) -> float:
         """Raises `TimeUp` when there are none."""
+        work.spend(1e-5)
         left = min(self.deadline, pressed_at()) - self._reserve - time.perf_counter()
         if left <= 0:
             raise TimeUp
         return left
 
     def solve(
-        self, program: Program, cutoff: float = math.inf, effort: Effort = Effort.SMALL
+        self,
+        program: Program,
+        cutoff: float = math.inf,
+        effort: Effort = Effort.SMALL,
+        watcher: Watcher | None = None,
     ) -> Outcome:
         """An optimal point that costs less than `cutoff`, or no point and a bound.
 
-        The program must be scaled and must not be unbounded; see `ray`.
+        The program must be scaled and must not be unbounded; see `ray`. If a `watcher` lowers the
+        cutoff, the bound without a point holds only up to that.
         """
-        others, started = self.backend.second_opinions(program, effort), time.perf_counter()
+        before = work.done_so_far()
         best: Outcome | None
         try:
-            best = self._checked(program, cutoff, effort)
+            best = self._checked(program, cutoff, effort, watcher)
         except SubsolverError as error:
             best, failure = None, error
-        patience = max(time.perf_counter() - started, _SECONDS_FOR_AN_OPINION)
+        except TimeUp as late:
+            if watcher is not None:
+                watcher.show_bound(late.outcome.bound)
+                if late.outcome.point is not None:
+                    watcher.show_point(late.outcome.point)
+            raise
+        others = self.backend.second_opinions(program, effort)
+        allowed = max(_SHARE_FOR_OPINIONS * (work.done_so_far() - before), _LEAST_WORK_FOR_OPINIONS)
         for backend in others:
-            helper = Subsolver(backend, min(self.deadline, time.perf_counter() + patience))
-            helper.is_exacting = self.is_exacting
+            helper = Subsolver(backend, self.deadline)
+            helper.is_exacting, helper._reserve = self.is_exacting, self._reserve
             if best is not None and best.point is not None:
                 cutoff = best.bound - 10 * program.value_tolerance(best.point)
-            with contextlib.suppress(SubsolverError, SeemsUnbounded, TimeUp):
+            if watcher is not None:
+                cutoff = min(cutoff, watcher.cutoff)
+            with (
+                contextlib.suppress(SubsolverError, SeemsUnbounded, TimeUp),
+                work.budget(math.inf if best is None else allowed / len(others)),
+            ):
                 found = helper._checked(program, cutoff, effort)
                 # After a failure, "no point" from one helper is too little to go on.
                 best = best if found.point is None else found
@@ -96,13 +127,20 @@ class Subsolver:
             raise failure
         return best
 
-    def _checked(self, program: Program, cutoff: float, effort: Effort) -> Outcome:
+    def _checked(
+        self, program: Program, cutoff: float, effort: Effort, watcher: Watcher | None = None
+    ) -> Outcome:
         best = Outcome(Stop.INFEASIBLE, bound=cutoff)
         waiting = [(-math.inf, program)]
         while waiting:
             bound, part = waiting.pop()
             try:
-                outcome = self._ask(part, best.bound, effort) if bound < best.bound else INFEASIBLE
+                seen_by = watcher if part is program else None
+                outcome = (
+                    self._ask(part, best.bound, effort, seen_by)
+                    if bound < best.bound
+                    else INFEASIBLE
+                )
             except TimeUp as late:
                 bounds = [max(bound, late.outcome.bound), best.bound, *(low for low, _ in waiting)]
                 held = late.outcome.point if best.point is None else best.point
@@ -117,6 +155,20 @@ class Subsolver:
                     (outcome.bound, piece) for piece in self._pieces(part, outcome.point)[::-1]
                 ]
         return best
+
+    def guess_linear(self, program: Program) -> Floats | None:
+        """For a heuristic: an unchecked optimum of an LP that may be unbounded."""
+        with contextlib.suppress(SubsolverError):
+            return self._ask(program, math.inf, Effort.GUESS).point
+        return None
+
+    def has_one_optimum(self, program: Program) -> bool:
+        """For the program that was solved last: whether its optimum is plainly the only one."""
+        return self._was_asked is program and self.backend.has_one_optimum()
+
+    def row_duals(self, program: Program) -> Floats | None:
+        """For the LP that was solved last, if the backend tells."""
+        return self.backend.row_duals() if self._was_asked is program else None
 
     def feasible_point(self, program: Program) -> Floats | None:
         return self.solve(program.with_cost(np.zeros(program.width)), effort=Effort.FULL).point
@@ -135,7 +187,10 @@ class Subsolver:
         )
         if held is not None:
             cone = cone.fixing(held, np.zeros(len(held)))
-        ray = self.solve(cone, cutoff=-tolerances.ROUNDOFF).point
+        # Apart, since the cone's basis is a bad start for the program itself.
+        aside = copy.copy(self)
+        aside.backend = self._for_cones = self._for_cones or self.backend.fork()
+        ray = aside.solve(cone, cutoff=-tolerances.ROUNDOFF).point
         if ray is None:
             return None
         # Terms that cancel leave the solver's rounding behind.
@@ -169,7 +224,15 @@ class Subsolver:
             return math.inf
         return size * (outcome.bound - relaxation.value_tolerance(outcome.point))
 
-    def _ask(self, program: Program, cutoff: float, effort: Effort = Effort.SMALL) -> Outcome:
+    def _ask(
+        self,
+        program: Program,
+        cutoff: float,
+        effort: Effort = Effort.SMALL,
+        watcher: Watcher | None = None,
+    ) -> Outcome:
+        work.spend(call_work(program))
+        self._was_asked = None
         if (program.lower > program.upper).any() or (program.row_lower > program.row_upper).any():
             return INFEASIBLE
         if (program.lower == program.upper).all():
@@ -179,7 +242,12 @@ class Subsolver:
         if program.sos1 and not self.backend.takes_sos1:
             program = replace(program, sos1=())
         self.counts["subsolves"] += 1
-        outcome = self.backend.solve(program, self.seconds_left(), cutoff, effort)
+        seconds, self.backend.watcher = self.seconds_left(), watcher
+        try:
+            outcome = self.backend.solve(program, seconds, cutoff, effort)
+        finally:
+            self.backend.watcher = None
+        self._was_asked = program
         if outcome.stop is Stop.TIME_LIMIT:
             raise TimeUp(replace(outcome, bound=min(outcome.bound, cutoff)))
         if outcome.stop is Stop.OPTIMAL and outcome.point is None:
@@ -197,9 +265,8 @@ class Subsolver:
             was_moved = np.abs(raw - point)[program.integer].max(initial=0) > tolerances.NOISE
             if polished is point and was_moved and self.is_exacting:
                 return None
-            point = polished
-        if not program.admits(point):
-            return None
+            if not program.admits(point := polished):
+                return None
         return program.rounded(np.clip(point, program.lower, program.upper))
 
     def _polished(self, program: Program, point: Floats) -> Floats:

@@ -7,16 +7,16 @@ are, the signal is then fatal. So a callback puts the handler back, and stops th
 from __future__ import annotations
 
 import contextlib
-import math
+import time
 from collections.abc import Iterator
 from typing import Any
 
-from pyomo_bilevel.backends import interrupts
+from pyomo_bilevel.tasks import keyboard
 
 
-def _listen(problem: Any, _: object) -> int:
-    interrupts.rearm()
-    if interrupts.pressed_at() < math.inf:
+def _listen(problem: Any, started: float) -> int:
+    keyboard.rearm()
+    if keyboard.pressed_since(started):
         problem.interrupt()
     return 0
 
@@ -30,7 +30,7 @@ def listening(solver: Any) -> Iterator[None]:
     def with_callback(*arguments: Any) -> Any:
         problem = arguments[0] if arguments else solver._solver_model
         if hasattr(problem, "addCheckTimeCallback"):
-            problem.addCheckTimeCallback(_listen)
+            problem.addCheckTimeCallback(_listen, time.perf_counter())
         assert step is not None
         return step(*arguments)
 

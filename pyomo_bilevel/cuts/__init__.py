@@ -17,8 +17,8 @@ from pyomo_bilevel.followers.evaluation import Evaluator
 from pyomo_bilevel.followers.oracle import Oracle
 from pyomo_bilevel.problem.structure.interdiction import interdiction_of
 from pyomo_bilevel.search.master import Master
-from pyomo_bilevel.search.state import Search
 from pyomo_bilevel.search.strategy import Strategy
+from pyomo_bilevel.search.subsearch import Subsearch
 from pyomo_bilevel.settings.techniques import uses
 
 _UNARY = {
@@ -28,7 +28,7 @@ _UNARY = {
 
 
 def cuts_for(
-    master: Master, evaluator: Evaluator, search: Search
+    master: Master, evaluator: Evaluator, search: Subsearch
 ) -> tuple[list[list[Family]], WorstCaseCuts | None]:
     """Each follower's families, and the cuts against adverse ties if there are any."""
     method = search.options.method

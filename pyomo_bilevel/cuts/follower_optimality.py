@@ -21,7 +21,7 @@ from pyomo_bilevel.followers.oracle import Reply
 from pyomo_bilevel.problem.sparse import Floats
 from pyomo_bilevel.reformulation.disjunction import Cut, Literal
 from pyomo_bilevel.search.master import Master
-from pyomo_bilevel.search.state import Search
+from pyomo_bilevel.search.subsearch import Subsearch
 from pyomo_bilevel.settings import tolerances
 from pyomo_bilevel.settings.techniques import uses
 
@@ -64,7 +64,9 @@ class OptimalityCuts(UnaryFamily):
 
 
 class PessimisticOptimalityCuts(WorstCaseCuts):
-    def __init__(self, master: Master, adversary: Adversary, search: Search, unary: Unary) -> None:
+    def __init__(
+        self, master: Master, adversary: Adversary, search: Subsearch, unary: Unary
+    ) -> None:
         super().__init__(master, adversary, search)
         self.unary = unary
 

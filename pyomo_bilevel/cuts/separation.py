@@ -4,27 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from pyomo_bilevel.cuts import cuts_for
 from pyomo_bilevel.cuts.interdiction import InterdictionCuts
 from pyomo_bilevel.followers.adversary import Adversary
 from pyomo_bilevel.followers.evaluation import Evaluator
 from pyomo_bilevel.followers.oracle import Reply
 from pyomo_bilevel.followers.policy import sharpened
-from pyomo_bilevel.heuristics.rounding import Heuristics
 from pyomo_bilevel.problem.bounds import propagate
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Floats
 from pyomo_bilevel.problem.structure.zero_sum import blocking_order, zero_sum_rate
 from pyomo_bilevel.reformulation.disjunction import Cut, encode, largest_constant, simplify
 from pyomo_bilevel.search.master import Master
-from pyomo_bilevel.search.state import Search, Undecided
+from pyomo_bilevel.search.state import Undecided, method_at_work
+from pyomo_bilevel.search.subsearch import Subsearch
 from pyomo_bilevel.settings import tolerances
 from pyomo_bilevel.settings.options import UNARY_METHODS
 from pyomo_bilevel.settings.techniques import uses
 
 
 class Separator:
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Subsearch) -> None:
         self.search = search
         problem = search.problem
         if search.options.method not in UNARY_METHODS:
@@ -33,7 +35,7 @@ class Separator:
         is_adverse = any(level.adverse for level in problem.followers)
         self.evaluator = (Adversary if is_adverse else Evaluator)(self.master, search)
         self.families, self._worst_case_cuts = cuts_for(self.master, self.evaluator, search)
-        self.heuristics: Heuristics | None = None
+        self._learnt: Floats | None = None
         self._kept: dict[Cut, None] = {}
 
     def add_initial_cuts(self) -> None:
@@ -46,14 +48,19 @@ class Separator:
             program = self.master.program.with_rows(rows)
             self.master.program = propagate(program) or program
         self.keep(cut for cut in cuts if cut.escapes or not cut.otherwise)
-        if uses("heuristics") and len(self.master.whole_linking):
-            self.heuristics = Heuristics(self.master, self.evaluator, self.search)
 
-    def remember(self, point: Floats, replies: list[Reply]) -> None:
-        """Let families that keep a pool see replies that refute nothing now."""
-        for families, reply in zip(self.families, replies, strict=True):
-            if families[0].is_fractional:
-                families[0].separate(point, reply)
+    def learn(self) -> None:
+        """Let families that keep a pool see the replies to another method's incumbent."""
+        search = self.search
+        if search.root.incumbent is self._learnt or search.root.found_by == method_at_work():
+            return
+        self._learnt, best = search.root.incumbent, search.best_known
+        pooling = [own[0] for own in self.families if own[0].is_fractional]
+        if best is not None and pooling and len(search.reduced.kept) == len(best):
+            point = self.master.completed(np.resize(best, self.master.program.width))
+            for family in pooling:
+                if (reply := family.oracle.reply(point)) is not None:
+                    family.separate(point, reply)
 
     def _project(self) -> None:
         master, family = self.master, self.families[0][0] if self.families else None

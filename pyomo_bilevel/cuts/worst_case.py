@@ -19,11 +19,11 @@ from pyomo_bilevel.problem.sparse import Floats, marked
 from pyomo_bilevel.reformulation.disjunction import Cut, Literal
 from pyomo_bilevel.reformulation.value_function import Escapes
 from pyomo_bilevel.search.master import Master
-from pyomo_bilevel.search.state import Search
+from pyomo_bilevel.search.subsearch import Subsearch
 
 
 class WorstCaseCuts:
-    def __init__(self, master: Master, adversary: Adversary, search: Search) -> None:
+    def __init__(self, master: Master, adversary: Adversary, search: Subsearch) -> None:
         self.master, self.adversary, self.search = master, adversary, search
         self.adverse = [k for k, level in enumerate(master.problem.followers) if level.adverse]
         self._escapes: dict[int, Escapes] = {}

@@ -19,7 +19,7 @@ from pyomo_bilevel.followers.ties import Ties, Violation, columns_of
 from pyomo_bilevel.problem.program import Program, Row
 from pyomo_bilevel.problem.sparse import Floats, marked, sum_by
 from pyomo_bilevel.search.master import Master
-from pyomo_bilevel.search.state import Search
+from pyomo_bilevel.search.subsearch import Subsearch
 from pyomo_bilevel.settings.options import UNARY_METHODS
 
 
@@ -31,7 +31,7 @@ class WorstCase(NamedTuple):
 
 
 class Adversary(Evaluator):
-    def __init__(self, master: Master, search: Search) -> None:
+    def __init__(self, master: Master, search: Subsearch) -> None:
         super().__init__(master, search)
         problem, pairs = (
             search.problem,

@@ -13,7 +13,7 @@ from pyomo_bilevel.problem.program import Program, Row
 from pyomo_bilevel.problem.sparse import Floats
 from pyomo_bilevel.search.diagnosis import check_for_end
 from pyomo_bilevel.search.master import Master
-from pyomo_bilevel.search.state import Search
+from pyomo_bilevel.search.subsearch import Subsearch
 from pyomo_bilevel.settings.techniques import uses
 
 _PATIENCE = 300
@@ -26,7 +26,7 @@ def has_many_followers(problem: Problem) -> bool:
 
 
 class Evaluator:
-    def __init__(self, master: Master, search: Search) -> None:
+    def __init__(self, master: Master, search: Subsearch) -> None:
         self._master, self._search = master, search
         self._program = master.problem.program
         self.oracles = self._oracles()
@@ -38,13 +38,14 @@ class Evaluator:
         rows = [level.rows for level, oracle in pairs if oracle.preference is not None]
         self._settled_rows = np.concatenate([np.empty(0, np.intp), *rows])
         self._only_links = problem.leader_columns.sum() == len(master.linking)
-        self._needs_ties = problem.coupling_rows.any() or not self._only_links
 
     def _oracles(self) -> list[Oracle]:
         """Many followers are best dealt with one at a time, ties included."""
         master, problem, subsolver = self._master, self._master.problem, self._search.subsolver
         if not has_many_followers(problem):
-            return [Oracle(view, subsolver) for view in master.views]
+            return [
+                Oracle(view, subsolver, pool=self._search.root.replies) for view in master.views
+            ]
         program, oracles = problem.program, []
         tangled = problem.in_leader_rows | program.nonlinear
         for view, level in zip(master.views, problem.followers, strict=True):
@@ -54,7 +55,7 @@ class Evaluator:
             if self._search.options.mip_solver is None and uses("vertex_tables"):
                 box = propagate(program.take_rows(level.rows))
                 table = None if box is None else VertexTable.of(view, box)
-            oracles.append(Oracle(view, subsolver, preference, table))
+            oracles.append(Oracle(view, subsolver, preference, table, self._search.root.replies))
         return oracles
 
     def replies(self, point: Floats) -> list[Reply] | None:
@@ -123,10 +124,6 @@ class Evaluator:
             raise TimeUp from None
         if best is not None:
             self._search.accept(best)
-
-    def sample(self, point: Floats) -> list[Reply] | None:
-        """As `replies`, and look among the ties too where the leader's rows may need that."""
-        return self.exhaust(point) if self._needs_ties else self.replies(point)
 
     def _has_no_choice_left(self) -> bool:
         """Whether all optimal replies are alike to the leader, and it has no other variables."""

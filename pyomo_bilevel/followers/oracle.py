@@ -14,6 +14,7 @@ from pyomo_bilevel.problem.follower import FollowerView
 from pyomo_bilevel.problem.program import Program, Row
 from pyomo_bilevel.problem.reductions.scaling import scale_cost
 from pyomo_bilevel.problem.sparse import Floats
+from pyomo_bilevel.search.pool import ReplyPool
 from pyomo_bilevel.settings import tolerances
 
 _FEW_ENTRIES = 2500
@@ -79,8 +80,9 @@ class Oracle:
         subsolver: Subsolver,
         preference: Floats | None = None,
         table: VertexTable | None = None,
+        pool: ReplyPool | None = None,
     ) -> None:
-        self.view, self._subsolver = view, subsolver
+        self.view, self._subsolver, self._pool = view, subsolver.fork(), pool
         self.preference, self._table = preference, table
         self._known: dict[bytes, Reply | None] = {}
 
@@ -93,9 +95,20 @@ class Oracle:
                 self._known[key] = self._look_up(program, self._table.replies(point))
             else:
                 program = _shifted(program, shift, shift)
-                reply = self._solve(program)
+                reply = self._shared(program, point[self.view.linking])
                 self._known[key] = reply and self._preferred(program, reply)
         return self._known[key]
+
+    def _shared(self, program: Program, choice: Floats) -> Reply | None:
+        if self._pool is None:
+            return self._solve(program)
+        values = self._pool.find(self.view.level, choice)
+        if values is not None and program.admits(values):
+            return self._reply(program, values)
+        reply = self._solve(program)
+        if reply is not None:
+            self._pool.add(self.view.level, choice, reply.values)
+        return reply
 
     def _look_up(self, program: Program, replies: Floats) -> Reply | None:
         self._subsolver.seconds_left()

@@ -77,7 +77,11 @@ class Ties:
         point, problem = self._answered.copy(), self._problem
         for group in self._groups:
             columns = columns_of(group)
-            if form[problem.touching(marked(columns, len(form)))].any():
+            if len(group) == 1 < len(problem.followers):
+                near, own, at = problem.near(group[0])
+                alone = Ties(near, [own], self._answered[at], self._subsolver, self._effort)
+                point[columns] = alone.worst(form[at])[own.columns]
+            elif form[problem.touching(marked(columns, len(form)))].any():
                 found = self._least(self._rows_of(group), columns, -form, known=True)
                 if not isinstance(found, NoReply):
                     point[columns] = self._unbought(group, columns, form, found)

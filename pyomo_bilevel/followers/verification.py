@@ -64,10 +64,14 @@ class Verification:
 
 
 def check_point(
-    problem: Problem, given: Floats, subsolver: Subsolver, both_ends: bool = False
+    problem: Problem,
+    given: Floats,
+    subsolver: Subsolver,
+    both_ends: bool = False,
+    scaled: Problem | None = None,
 ) -> Verification:
     """Ties are searched for the worst if a follower is adverse, and for `both_ends` if asked."""
-    scaled = scale_problem(problem)
+    scaled = scaled or scale_problem(problem)
     program, names = scaled.program, problem.column_names
     point = program.rounded(given)
     derived = [product.column for product in program.products]
@@ -107,6 +111,18 @@ def check_point(
     if has_replies and (both_ends or any(level.adverse for level in problem.followers)):
         return _with_ties(verdict, scaled, program.rounded(answered), subsolver, both_ends)
     return verdict
+
+
+def why_not_feasible(
+    problem: Problem, scaled: Problem, point: Floats, subsolver: Subsolver
+) -> str | None:
+    """For a point that a solve is to return, with the value that the leader then gets."""
+    verdict = check_point(problem, point, subsolver, scaled=scaled)
+    if verdict and verdict.worst_objective is not None and verdict.objective is not None:
+        allowed = 10 * scaled.program.value_tolerance(point) * abs(scaled.units.scale)
+        if abs(verdict.worst_objective - verdict.objective) > allowed:
+            return f"an optimal reply gives the leader {verdict.worst_objective:.10g}"
+    return next(iter(verdict.reasons), None)
 
 
 def _with_ties(

@@ -45,7 +45,8 @@ class VertexTable:
                 return None
             bases = bases[condition <= _WELL_POSED]
         grid = np.zeros((int(points), own.width))
-        grid[:, whole] = list(itertools.product(*map(np.arange, lower, upper + 1)))
+        sizes = (upper - lower + 1).astype(np.intp).tolist()
+        grid[:, whole] = lower + np.indices(sizes).reshape(len(whole), len(grid)).T
         return VertexTable(view, rows, ends[np.isfinite(ends)], grid, bases) if len(bases) else None
 
     def __init__(

@@ -1,1 +1,7 @@
 """Ways to find or improve a point. None of them proves anything."""
+
+from pyomo_bilevel.heuristics.alternating import Alternating
+from pyomo_bilevel.heuristics.local_search import LocalSearch
+from pyomo_bilevel.heuristics.simple_choices import SimpleChoices
+
+HEURISTICS = (SimpleChoices(), LocalSearch(), Alternating())

@@ -14,20 +14,17 @@ from pyomo_bilevel.backends.base import TimeUp
 from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.errors import ModelError, OptionError, SubsolverError
 from pyomo_bilevel.pricing import formulations
-from pyomo_bilevel.pricing.best_plan import BestPlan, profit_problem
+from pyomo_bilevel.pricing.best_plan import profit_problem
 from pyomo_bilevel.pricing.buyers.cheapest import Buyers
-from pyomo_bilevel.pricing.buyers.replies import SAME, Replies
+from pyomo_bilevel.pricing.buyers.replies import SAME
 from pyomo_bilevel.pricing.market import Market
+from pyomo_bilevel.pricing.methods import MARKET_METHODS, WITH_KNOWN, Request, fits_big_m
 from pyomo_bilevel.pricing.plan import Plan
 from pyomo_bilevel.pricing.reductions.dominance import needed_goods
 from pyomo_bilevel.pricing.reductions.scaling import scaled
-from pyomo_bilevel.pricing.stock_search.stocks import Stocks
-from pyomo_bilevel.pricing.thesis.engines import Recipe, search_model
+from pyomo_bilevel.pricing.thesis.engines import Recipe
 from pyomo_bilevel.pricing.thesis.known_solutions import (
-    Known,
     checked_known,
-    known_solutions,
-    starting_set,
 )
 from pyomo_bilevel.problem.sparse import Floats
 from pyomo_bilevel.reporting.progress import ProgressTable
@@ -36,19 +33,16 @@ from pyomo_bilevel.search.state import Search
 from pyomo_bilevel.settings.options import Options, check_choice
 from pyomo_bilevel.settings.tolerances import LARGEST_BIG_M
 from pyomo_bilevel.solving import open_backend
-from pyomo_bilevel.solving.choice import Choice
 from pyomo_bilevel.solving.pipeline import solve_by
 
 _FIXED_ROWS, _MOVING_ROWS = ("unit", "marginal"), ("max_value", "dichotomic")
-_MASTERS = {"known_solutions": "value_function", "known_solutions_kkt": "kkt"}
-_WITH_KNOWN = {**dict.fromkeys(_MASTERS, 5), "known_solution_branching": 1}
 _FITTING = {
     "auto": (*_FIXED_ROWS, *_MOVING_ROWS),
     "cutting_plane": _FIXED_ROWS,
     **dict.fromkeys(
         ("non_symmetry_free", "symmetry_free", "n_ary", "improved_n_ary"), _MOVING_ROWS
     ),
-    **dict.fromkeys(_WITH_KNOWN, ("unit", *_MOVING_ROWS, "marginal")),
+    **dict.fromkeys(WITH_KNOWN, ("unit", *_MOVING_ROWS, "marginal")),
 }
 METHODS = tuple(_FITTING)
 _OPTIONS = (
@@ -61,7 +55,6 @@ _OPTIONS = (
     "mip_solver",
     "mip_options",
 )
-_FEW_UNITS = 4
 _SECONDS_OF_GRACE = 1.0
 
 
@@ -86,11 +79,11 @@ def solve_market(
         raise OptionError(f"presolve must be True or False, not {presolve!r}")
     chosen = Options().updated(options)
     recipe = _recipe(market, method, formulation, linearization, binarization)
-    if known is not None and method not in _WITH_KNOWN:
+    if known is not None and method not in WITH_KNOWN:
         raise OptionError(
-            f"method '{method}' makes no use of known=; choose from {', '.join(_WITH_KNOWN)}"
+            f"method '{method}' makes no use of known=; choose from {', '.join(WITH_KNOWN)}"
         )
-    known = checked_known(market, _WITH_KNOWN.get(method, 1) if known is None else known)
+    known = checked_known(market, WITH_KNOWN.get(method, 1) if known is None else known)
 
     (whole, unit), goods = scaled(market), np.arange(len(market.cost))
     if presolve:
@@ -98,7 +91,7 @@ def solve_market(
         goods = needed_goods(whole, given)
         known = [baskets[:, goods] for baskets in known] if isinstance(known, list) else known
     narrow, problem = whole.among(goods), profit_problem(unit)
-    if recipe is not None and not _fits_big_m(narrow):
+    if recipe is not None and not fits_big_m(narrow):
         raise ModelError(
             f"a max_tax above {LARGEST_BIG_M * unit:g} is too large a big-M for these costs; "
             "lower it, or give no method, formulation, linearization or binarization"
@@ -109,24 +102,18 @@ def solve_market(
         else None
     )
     with open_backend(chosen) as backend:
-        best_plans: list[BestPlan] = []
-
-        def engine(search: Search) -> None:
-            # Without the reply to doing nothing there is no plan at all, so it gets some grace.
-            with search.subsolver.reserving(-_SECONDS_OF_GRACE):
-                buyers = Buyers(narrow, search.subsolver)
-                best_plans.append(BestPlan(search, Replies(buyers, buyers.first_reply())))
-            if not search.closed:
-                _search(best_plans[0], method, recipe, known)
-
-        result = solve_by(
-            engine, _choice(narrow, method, recipe), problem, chosen, backend, started, table
+        request, subsolver = (
+            Request(narrow, method, recipe, known),
+            Subsolver(backend, started + chosen.time_limit),
         )
+        search = Search(problem, chosen, subsolver, started, table)
+        search.grace = _SECONDS_OF_GRACE  # Without the reply to doing nothing there is no plan.
+        result = solve_by([kind(request) for kind in MARKET_METHODS], search)
         bought, tax = np.zeros(len(market.cost), np.intp), np.zeros(len(market.cost))
-        if not best_plans:
+        if request.best_plan is None:
             return Plan(market, bought, tax, np.zeros((0, len(tax)), dtype=bool), result)
         baskets = np.zeros((len(market.buyers), len(market.cost)), dtype=bool)
-        bought[goods], tax[goods], baskets[:, goods] = best_plans[0].best
+        bought[goods], tax[goods], baskets[:, goods] = request.best_plan.best
         tax = _tidied(tax * unit, unit, market.max_tax)
         limit = 0 if result.termination is Termination.INTERRUPTED else chosen.time_limit
         deadline = max(started + limit, time.perf_counter() + _SECONDS_OF_GRACE)
@@ -165,44 +152,9 @@ def _recipe(
         raise OptionError(
             f"method '{method}' cannot solve '{formulation}'; use {' or '.join(fitting)}{caveat}"
         )
-    if method == "auto" or method in _WITH_KNOWN:
+    if method == "auto" or method in WITH_KNOWN:
         method = "cutting_plane" if formulation in _FIXED_ROWS else "improved_n_ary"
     return Recipe(method, formulation, linearization, binarization)
-
-
-def _is_rich(market: Market) -> bool:
-    """Whether the leader can afford too much of the market to try its stocks one by one."""
-    everything = np.arange(len(market.cost))
-    return _fits_big_m(market) and market.affordable(everything) > max(
-        _FEW_UNITS, market.most_bought.sum() / 3
-    )
-
-
-def _fits_big_m(market: Market) -> bool:
-    return bool((market.max_tax * (market.most_bought > 0)).max() <= LARGEST_BIG_M)
-
-
-def _choice(market: Market, method: str, recipe: Recipe | None) -> Choice:
-    if recipe is not None:
-        reason = f"formulation {recipe.formulation}, linearization {recipe.linearization}"
-        return Choice(recipe.method if method == "auto" else method, reason)
-    if _is_rich(market):
-        return Choice("lined_cuts", "the leader can afford much of the market")
-    return Choice("stock_search", "the leader can afford little, or max_tax is huge")
-
-
-def _search(best_plan: BestPlan, method: str, recipe: Recipe | None, known: Known) -> None:
-    if recipe is None and not _is_rich(best_plan.market):
-        Stocks(best_plan).explore()
-    elif recipe is None:
-        Stocks(best_plan).dive()
-        search_model(best_plan, Recipe("lined_cuts", "marginal", "auto", "log"))
-    elif method in _MASTERS:
-        known_solutions(best_plan, recipe, known, _MASTERS[method])
-    else:
-        search_model(
-            best_plan, recipe, starting_set(best_plan, known)[0] if method in _WITH_KNOWN else ()
-        )
 
 
 def _tidied(tax: Floats, unit: float, most: Floats) -> Floats:

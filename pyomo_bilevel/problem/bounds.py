@@ -13,6 +13,7 @@ from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.rounding import floor
 from pyomo_bilevel.problem.sparse import Floats, Matrix
 from pyomo_bilevel.settings import tolerances
+from pyomo_bilevel.tasks import work
 
 _ROUNDS = 20
 _WORTHWHILE = 1e-3
@@ -36,6 +37,7 @@ def propagate(program: Program) -> Program | None:
     matrix, rhs, _ = program.one_sided()
     lower, upper = program.lower, program.upper
     for _ in range(_ROUNDS):
+        work.spend(1e-4 + 1e-7 * (len(matrix.values) + program.width))
         if _crossed(lower, upper):
             return None
         found = _implied(matrix, rhs, lower, upper)

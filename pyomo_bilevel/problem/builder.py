@@ -15,8 +15,10 @@ from pyomo_bilevel.problem.problem import Level, Problem, Units
 from pyomo_bilevel.problem.program import Product, Program
 from pyomo_bilevel.problem.reductions.scaling import with_whole_bounds
 from pyomo_bilevel.problem.sparse import Matrix, Vector, marked
+from pyomo_bilevel.tasks import work
 
 LEADER = -1
+_WORK_PER_STEP, _WORK_PER_TERM = 3e-5, 3e-6
 Terms = dict[int, float]
 
 
@@ -119,6 +121,7 @@ class Builder:
     def linear_row(
         self, label: Label, terms: Terms, lower: float, upper: float, owner: int = LEADER
     ) -> int:
+        work.spend(_WORK_PER_STEP + _WORK_PER_TERM * len(terms))
         self.rows.append(NewRow(label, terms, lower, upper))
         self.row_owner.append(owner)
         return len(self.row_owner) - 1
@@ -148,8 +151,9 @@ class Builder:
     def polynomial(self, source: Source) -> Polynomial:
         """The body in variables alone, with those that have one value made constants."""
         result: Polynomial = {}
-        lower, upper = self.lower, self.upper
-        for column, value in self.terms(source).items():
+        lower, upper, terms = self.lower, self.upper, self.terms(source)
+        work.spend(_WORK_PER_STEP + _WORK_PER_TERM * len(terms))
+        for column, value in terms.items():
             key = self.factors(column) if column in self.products else (column,)
             if len(key) > 1 or lower[column] == upper[column]:
                 value *= math.prod(lower[j] for j in key if lower[j] == upper[j])
@@ -229,6 +233,7 @@ class Builder:
 
     def problem(self) -> Problem:
         """Columns and rows keep their numbers. A dropped row is free, an unused product zero."""
+        work.spend(_WORK_PER_TERM * (len(self.lower) + len(self.rows)))
         program, given = self._program(), self.source
         column_owner, row_owner = np.array(self.column_owner), np.array(self.row_owner)
         followers = tuple(

@@ -18,7 +18,7 @@ class FollowerView:
     def __init__(self, problem: Problem, level: Level) -> None:
         rows = problem.program.take_rows(level.rows)
         is_own = marked(level.columns, rows.width)
-        self.name = level.name
+        self.name, self.level, self.linking = level.name, level, problem.linking_of(level)
         self.columns = level.columns
         self.cost = level.cost
         """Its objective over all columns, products included."""

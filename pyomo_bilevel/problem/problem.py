@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from pyomo_bilevel.problem.program import Product, Program, is_integral
 from pyomo_bilevel.problem.sparse import Floats, Ints, Mask, Matrix, Vector, marked
 from pyomo_bilevel.problem.substitution import holding_others
 from pyomo_bilevel.settings import tolerances
+from pyomo_bilevel.tasks.caching import cached_property
 
 
 @dataclass(frozen=True)
@@ -200,11 +200,7 @@ class Problem:
                 for column, row, factor in level.duals
             ),
         )
-        column_names, row_names = self.column_names, self.row_names
-        names = (
-            Names(len(columns), lambda j: column_names[int(columns[j])]),
-            Names(len(level.rows), lambda i: row_names[int(level.rows[i])]),
-        )
+        names = Names.among(self.column_names, columns), Names.among(self.row_names, level.rows)
         return Neighbourhood(Problem(self.name, program, (own,), *names, self.units), own, columns)
 
     def used_by(self, level: Level) -> Mask:

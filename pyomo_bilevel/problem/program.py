@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from numpy.typing import ArrayLike
 from pyomo_bilevel.problem.polynomial import monomial_range
 from pyomo_bilevel.problem.sparse import Floats, Ints, Mask, Matrix, marked
 from pyomo_bilevel.settings import tolerances
+from pyomo_bilevel.tasks.caching import cached_property
 
 
 class Row(NamedTuple):
@@ -207,6 +207,8 @@ class Program:
 
     def broken_bounds(self, point: Floats, tolerance: float = tolerances.FEASIBILITY) -> Ints:
         excess = np.maximum(self.lower - point, point - self.upper)
+        if (excess <= tolerance).all():
+            return np.empty(0, dtype=np.intp)
         allowed = tolerance * np.where(self.integer, 1, np.maximum(1, np.abs(point)))
         return np.flatnonzero(~(excess <= allowed))
 

@@ -7,13 +7,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pyomo_bilevel.settings.tolerances import CANCELLATION
+from pyomo_bilevel.tasks.caching import cached_property
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]

@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from pyomo_bilevel.problem.polynomial import Monomial, Polynomial, monomial_rang
 from pyomo_bilevel.problem.sparse import Matrix
 from pyomo_bilevel.problem.structure.unimodular import is_totally_unimodular, unit_rows
 from pyomo_bilevel.settings import tolerances
+from pyomo_bilevel.tasks.caching import cached_property
 
 _Hessian = dict[Monomial, float]
 

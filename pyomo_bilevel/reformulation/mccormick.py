@@ -3,7 +3,8 @@
 For a in [l, u] and b in [L, U], the four inequalities (a - l or u - a)(b - L or U - b) >= 0 are
 linear in a, b and z = a b. They force z = a b whenever a is at one of its bounds, so they are
 exact if a takes only two values. A wider integer is binarized first, and a longer product is
-taken two factors at a time. For two continuous factors they are a relaxation.
+taken two factors at a time. For two continuous factors they are a relaxation. Where b lacks a
+bound, SOS1 sets say the same.
 
 Rows added to a follower use only bounds that the follower itself cannot leave, so they take
 none of its replies away.
@@ -33,6 +34,8 @@ class Linearizer:
         self, builder: Builder, prover: Prover, scheme: str = "log", relax: bool | None = None
     ) -> None:
         self.builder, self.scheme, self._relax = builder, scheme, relax
+        self.may_branch = False
+        """Whether SOS1 sets may stand in for the bounds that a continuous factor lacks."""
         self.done: set[int] = set()
         self.relaxed: list[int] = []
         self._bits: dict[int, tuple[float, dict[int, float]]] = {}
@@ -74,7 +77,7 @@ class Linearizer:
             return f"it has two continuous factors; {way_out}"
         for j in factors:
             low, high = self.range((j,), self.home(factors, owner))
-            if math.isinf(high - low):
+            if math.isinf(high - low) and (builder.integer[j] or not self.may_branch):
                 name = builder.name(Source("column", j))
                 how = ""
                 if ".multiplier[" in name:
@@ -153,10 +156,29 @@ class Linearizer:
             for sign_b, b in zip((1, -1), self.range((second,), owner), strict=True)
         ]
         for k, (sign, a, b) in enumerate(corners):
+            if math.isinf(b):
+                continue
             body: Polynomial = {(column,): 1.0, (first,): -b}
             add_to(body, {(second,): -a})
             sides = (-a * b, math.inf) if sign > 0 else (-math.inf, -a * b)
             self.builder.row(Label("envelope", Source("column", column), (k,)), body, *sides, owner)
+
+        if any(math.isinf(b) for _, _, b in corners):
+            self._disjunction(column, first, second)
+
+    def _disjunction(self, column: int, first: int, second: int) -> None:
+        """At each of its two values, `first` is away from the other, and z = value * second."""
+        builder, source = self.builder, Source("column", column)
+        low, high = self.range((first,), LEADER)
+        for k, (value, other, way) in enumerate([(low, high, -1.0), (high, low, 1.0)]):
+            reach = math.inf if low < high else 0.0
+            error = builder.column(Label("product_error", source, (k,)), -reach, reach)
+            away = builder.column(Label("at_value", source, (k,)), 0.0, 1.0)
+            body: Polynomial = {(column,): 1.0, (second,): -value, (error,): -1.0}
+            builder.row(Label("product_error", source, (k,)), body, 0.0, 0.0)
+            body = {(first,): way, (away,): -1.0, (): -way * other}
+            builder.row(Label("at_value", source, (k,)), body, 0.0, 0.0)
+            builder.sets.append((Label("either_value", source, (k,)), (away, error)))
 
     def _expansion(self, column: int, whole: int, other: int, owner: int) -> None:
         builder, home = self.builder, self.home((whole,), owner)

@@ -37,19 +37,24 @@ def replace_followers(
         if method == "strong_duality":
             by_duality = has_linearizable_gap(conditions)
         else:
-            # Here the equation needs no binaries beyond the follower's own.
-            gap = conditions.duality_gap()
-            may_sum = method == "auto" and not builder.source.is_ill_scaled(follower.level)
-            by_duality = may_sum and all(
-                len(key) == 1 or any(j in follower.own and builder.integer[j] for j in key)
-                for key in gap
-            )
+            by_duality = method == "auto" and has_free_duality_equation(follower)
         if by_duality:
             close_duality_gap(conditions)
         else:
             impose(conditions, "auto")
         used.add("strong_duality" if by_duality else "kkt")
     return used
+
+
+def has_free_duality_equation(follower: FollowerTerms) -> bool:
+    """Whether the equation can be made linear with no binaries beyond the follower's own."""
+    integer, own = follower.builder.integer, follower.own
+    in_rows = (key for body in follower.rows.values() for key in body if key)
+    return (
+        not follower.builder.source.is_ill_scaled(follower.level)
+        and all(map(follower.degree, in_rows))
+        and all(len(k) == 1 or any(j in own and integer[j] for j in k) for k in follower.objective)
+    )
 
 
 def linearize(problem: Problem, subsolver: Subsolver) -> Problem:
@@ -69,10 +74,12 @@ def linearize(problem: Problem, subsolver: Subsolver) -> Problem:
             for column in builder.terms(source):
                 linearizer.linearize(column, builder.owner(source))
 
+    # A nonlinear solver may report a wrong optimum where a factor is unbounded.
+    linearizer.may_branch = True
     for column, *_ in builder.problem().program.open_products:
-        spans = [linearizer.range((j,), LEADER) for j in builder.factors(column)]
+        spans = np.abs([linearizer.range((j,), LEADER) for j in builder.factors(column)])
         too_wide = (
-            np.abs(spans).max() > tolerances.LARGEST_BIG_M and subsolver.backend.takes_products
+            tolerances.LARGEST_BIG_M < spans.max() < np.inf and subsolver.backend.takes_products
         )
         if not too_wide and linearizer.obstacle(column, LEADER) is None:
             linearizer.linearize(column, LEADER)

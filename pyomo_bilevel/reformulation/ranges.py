@@ -16,10 +16,12 @@ from pyomo_bilevel.problem.problem import Problem
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.reductions.scaling import with_whole_bounds
 from pyomo_bilevel.problem.sparse import Floats, Ints
+from pyomo_bilevel.tasks import work
 
 # In matrix entries handed to the LP solver. It keeps the work linear in the size of a model.
 _LP_BUDGET = 2_000_000
 _LP_OVERHEAD = 500
+_WORK_BUDGET = 2.0
 _DIGITS = 4
 
 
@@ -27,14 +29,17 @@ class Prover:
     """Solves bounding LPs until its budget is spent."""
 
     def __init__(self, subsolver: Subsolver) -> None:
-        self.subsolver, self._left = subsolver, _LP_BUDGET
+        self.subsolver, self._left, self._work_left = subsolver, _LP_BUDGET, _WORK_BUDGET
 
     def greatest(self, program: Program, columns: Ints, values: Floats) -> float:
         """An upper bound over the linear relaxation; any holds if that is empty, so 0."""
         self._left -= len(program.matrix.values) + _LP_OVERHEAD
-        if self._left < 0:
+        if self._left < 0 or self._work_left <= 0:
             return math.inf
-        found = -self.subsolver.least(program, columns, -values)
+        found, before = math.inf, work.done_so_far()
+        with work.budget(self._work_left):
+            found = -self.subsolver.least(program, columns, -values)
+        self._work_left -= work.done_so_far() - before
         return 0.0 if found == -math.inf else rounded_up(found)
 
     def box(self, program: Program, wanted: Iterable[int] = ()) -> Program:

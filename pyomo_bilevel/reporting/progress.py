@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
+import os
+import sys
+import weakref
+
 from pyomo_bilevel.reporting.result import Progress, Result, number
 
-_LINE = "{:>8} {:>14} {:>14} {:>8} {:>9} {:>10} {:>8}"
-_QUIET_SECONDS = 1.0
+_LINE = "{:>8} {:>14} {:>14} {:>8} {:>9} {:>10} {:>8}  {}"
+_QUIET_SECONDS = 0.9
 
 
 class ProgressTable:
     """Prints a line for each better point, and otherwise at most one a second."""
 
     def __init__(self, title: str) -> None:
-        self._title = title
+        self._title, self._stream = title, sys.stdout
+        if sys.stdout is not None and sys.stdout is sys.__stdout__:
+            # Pyomo takes standard output away while one of its solvers runs.
+            sys.stdout.flush()
+            self._stream = open(os.dup(1), "w", encoding=sys.stdout.encoding, errors="replace")  # noqa: SIM115
+            weakref.finalize(self, self._stream.close)
         self._shown: Progress | None = None
         self._held: Progress | None = None
 
@@ -28,14 +37,18 @@ class ProgressTable:
     def close(self, result: Result) -> None:
         if self._held is not None:
             self._show(self._held)
-        print(result, flush=True)
+        print(result, file=self._stream, flush=True)
 
     def _show(self, entry: Progress) -> None:
         if self._shown is None:
-            print(self._title)
-            print(_LINE.format("seconds", "objective", "bound", "gap", "nodes", "replies", "cuts"))
+            print(self._title, file=self._stream)
+            print(
+                _LINE.format(
+                    "seconds", "objective", "bound", "gap", "nodes", "replies", "cuts", "by"
+                )
+            )
         self._shown, self._held = entry, None
         gap = abs(entry.objective - entry.bound) / max(abs(entry.objective), 1e-10)
         shown_gap = f"{gap:.2%}" if gap < 10 else "-"
         values = (number(entry.objective), number(entry.bound), shown_gap, *entry[3:])
-        print(_LINE.format(f"{entry.seconds:.2f}", *values), flush=True)
+        print(_LINE.format(f"{entry.seconds:.2f}", *values).rstrip(), file=self._stream, flush=True)

@@ -36,6 +36,8 @@ class Progress(NamedTuple):
     nodes: int
     follower_solves: int
     cuts: int
+    method: str
+    """The one that has found this point or bound."""
 
 
 class Decisions(NamedTuple):
@@ -84,6 +86,8 @@ class Result:
     binding_big_m: tuple[str, ...] = ()
     """The user's unproved big-Ms that the point reaches."""
     decisions: Decisions = field(default_factory=Decisions)
+    found_by: str | None = None
+    proved_by: str | None = None
 
     @property
     def status(self) -> str:
@@ -114,6 +118,7 @@ class Result:
             "objective": number(self.objective),
             "bound": number(self.bound),
             "method": f"{self.method} ({self.reason})",
+            **({"point": f"found by {self.found_by}"} if self.found_by else {}),
             "seconds": f"{self.seconds:.2f}",
         }
 

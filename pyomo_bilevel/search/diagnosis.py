@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from pyomo_bilevel.backends.base import TimeUp
 from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.errors import ModelError, listing
 from pyomo_bilevel.problem.bounds import propagate
 from pyomo_bilevel.problem.follower import FollowerView
 from pyomo_bilevel.problem.problem import Level, Problem
 from pyomo_bilevel.problem.program import Program, Row
-from pyomo_bilevel.problem.reductions.scaling import scale_problem
 from pyomo_bilevel.problem.sparse import Ints, marked, sum_by
 from pyomo_bilevel.search.state import Search, Undecided
+from pyomo_bilevel.search.subsearch import Subsearch
 
 _NO_POINT = "no point meets all constraints"
+NO_POINT_OF_ANY_KIND = f"{_NO_POINT} with an optimal reply"
 
 
 def hopeless_follower(problem: Problem, subsolver: Subsolver) -> str | None:
@@ -27,7 +28,7 @@ def hopeless_follower(problem: Problem, subsolver: Subsolver) -> str | None:
     The leader only shifts the rows of a follower without products, so a ray is always one.
     """
     for level in problem.followers:
-        if _has_products(problem, level):
+        if _has_products(*problem.near(level)[:2]):
             continue
         own = problem.follower_program(level, np.zeros(problem.program.width))
         if subsolver.ray(own) is not None:
@@ -38,8 +39,7 @@ def hopeless_follower(problem: Problem, subsolver: Subsolver) -> str | None:
 
 
 def _has_products(problem: Problem, level: Level) -> bool:
-    used = level.cost != 0
-    used[problem.program.matrix.take_rows(level.rows).columns] = True
+    used = problem.used_by(level)
     used[level.columns] = False
     return bool((used & problem.moved_by(level)).any())
 
@@ -85,9 +85,9 @@ def has_improving_ray(problem: Problem, subsolver: Subsolver) -> bool:
     return subsolver.ray(program.with_rows(unchanged), held=np.concatenate(held)) is not None
 
 
-def check_for_end(search: Search, program: Program, linking: Ints) -> None:
+def check_for_end(search: Search | Subsearch, program: Program, linking: Ints) -> None:
     """Give up on linking variables that not even the incumbent bounds."""
-    if search.incumbent is not None:
+    if search.value < math.inf:
         program = program.with_rows(
             [Row(np.arange(program.width), program.cost, upper=search.value)]
         )
@@ -98,21 +98,17 @@ def check_for_end(search: Search, program: Program, linking: Ints) -> None:
 
 
 def why_infeasible(problem: Problem, subsolver: Subsolver, cause: str | None = None) -> str:
-    """It is proved already; this finds out which kind, if time allows."""
-    if not problem.followers:
+    """Which kind of infeasibility a scaled problem has."""
+    if not problem.followers or propagate(problem.program) is None:
         return _NO_POINT
-    problem, unsure = scale_problem(problem), f"{_NO_POINT} with an optimal reply"
-    try:
-        point = subsolver.feasible_point(replace(problem.program, products=(), sos1=()))
-        if point is None:
-            return _NO_POINT
-        if problem.program.products or problem.program.sos1:
-            cause = cause or unsure
-        for level in problem.followers:
-            if not cause and subsolver.ray(problem.follower_program(level, point)) is not None:
-                cause = f"follower '{level.name}' is unbounded"
-    except TimeUp:
-        cause = cause or unsure
+    point = subsolver.feasible_point(replace(problem.program, products=(), sos1=()))
+    if point is None:
+        return _NO_POINT
+    if problem.program.products or problem.program.sos1:
+        cause = cause or NO_POINT_OF_ANY_KIND
+    for level in problem.followers:
+        if not cause and subsolver.ray(problem.follower_program(level, point)) is not None:
+            cause = f"follower '{level.name}' is unbounded"
     if any(level.adverse for level in problem.followers):
         return cause or "the coupling rows reject an optimal reply to every leader choice"
     return cause or "the coupling rows reject every optimal reply"

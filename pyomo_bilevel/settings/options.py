@@ -17,6 +17,7 @@ METHODS = (
     "auto",
     "value_function",
     "branch_and_cut",
+    "enumeration",
     *CONDITION_METHODS,
     *UNARY_METHODS,
     *CLASSIC_METHODS,

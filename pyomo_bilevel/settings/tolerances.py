@@ -25,6 +25,9 @@ MARGIN = 1e-5
 EPSILON = 1e-4
 """The default distance from a bound that may not be attained, times the size of the objective."""
 
+SHARE_OF_EPSILON = 0.1
+"""Spent on keeping a point away from the edge, where a follower's answer is delicate."""
+
 NOISE = 1e-9
 """Relative error expected in a vertex that a simplex code returns."""
 

@@ -8,10 +8,12 @@ import numpy as np
 
 from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.errors import ModelError, listing
+from pyomo_bilevel.methods import leading_method
 from pyomo_bilevel.problem.problem import Problem, Units
+from pyomo_bilevel.problem.reductions.scaling import scale_problem
 from pyomo_bilevel.problem.sparse import Ints
+from pyomo_bilevel.search.state import Search
 from pyomo_bilevel.settings.options import Options
-from pyomo_bilevel.solving.choice import plan
 
 _MOST_LEVELS_SHOWN = 10
 
@@ -62,7 +64,9 @@ def describe_problem(problem: Problem, subsolver: Subsolver) -> Description:
 
     method: str | None
     try:
-        method, reason, _ = plan(problem, Options(), subsolver)[1]
+        search = Search(scale_problem(problem), Options(), subsolver, 0.0)
+        leading_method(search)
+        method, reason = search.choice
     except ModelError as refusal:
         method, reason = None, str(refusal)
     leader_columns = np.flatnonzero(

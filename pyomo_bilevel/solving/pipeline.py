@@ -1,46 +1,42 @@
-"""From a `Problem` to a verified `Result`: presolve, choose a method, search, check."""
+"""From a `Problem` to a verified `Result`: schedule the methods, diagnose, check and conclude."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
 import math
+import threading
 import time
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 
-import numpy as np
-
-from pyomo_bilevel.backends.base import Backend, SeemsUnbounded, TimeUp
-from pyomo_bilevel.backends.interrupts import ctrl_c_ends_time
+from pyomo_bilevel.backends.base import Backend, SeemsUnbounded
 from pyomo_bilevel.backends.subsolver import Subsolver
-from pyomo_bilevel.cuts.separation import Separator
 from pyomo_bilevel.errors import SubsolverError
 from pyomo_bilevel.followers.policy import pessimistic
 from pyomo_bilevel.followers.ties import NoWorst
-from pyomo_bilevel.followers.verification import check_point
-from pyomo_bilevel.methods.applicability import check_classic, check_spread
-from pyomo_bilevel.methods.classic import ALGORITHMS, Walk
-from pyomo_bilevel.methods.engines.race import racing
-from pyomo_bilevel.methods.engines.run import explore
-from pyomo_bilevel.methods.engines.subproblems import Unbounded
-from pyomo_bilevel.methods.infimum.engine import approach
+from pyomo_bilevel.followers.verification import why_not_feasible
+from pyomo_bilevel.heuristics import HEURISTICS
+from pyomo_bilevel.heuristics.rounding import follow_up
+from pyomo_bilevel.methods import METHODS, leading_method
+from pyomo_bilevel.methods.base import Method
 from pyomo_bilevel.problem.problem import Problem
-from pyomo_bilevel.problem.reductions.presolve import Reduction
 from pyomo_bilevel.problem.reductions.scaling import scale_problem
 from pyomo_bilevel.problem.sparse import Floats
 from pyomo_bilevel.reporting.result import Result, Termination
 from pyomo_bilevel.search import diagnosis
-from pyomo_bilevel.search.state import Observer, Search, Undecided
+from pyomo_bilevel.search.state import Choice, Observer, Search, Unbounded, Undecided, failed_check
 from pyomo_bilevel.search.strategy import Strategy
+from pyomo_bilevel.search.subsearch import Subsearch
 from pyomo_bilevel.settings.options import Options
-from pyomo_bilevel.solving.choice import Choice, plan
+from pyomo_bilevel.solving.schedule import Schedule
+from pyomo_bilevel.tasks import work
+from pyomo_bilevel.tasks.keyboard import ctrl_c_ends_time, pressed_at
 
 _COUNTS = ("rounds", "nodes", "cuts", "follower_solves", "subsolves")
 _SECONDS_TO_VERIFY = 1.0
-
-
-Prepare = Callable[[Search, Reduction], Strategy]
+_HEARTBEAT_SECONDS = 1.0
+_SECONDS_TO_DIAGNOSE = 1.0
+_Ending = tuple[Termination, str]
 
 
 def solve_problem(
@@ -50,268 +46,187 @@ def solve_problem(
     started: float,
     start: Floats | None = None,
     observer: Observer | None = None,
-    prepare: Prepare | None = None,
+    prepare: Callable[[Subsearch], Strategy] | None = None,
 ) -> Result:
     """`started` is when the clock began; `start` holds a leader choice to try first."""
     options.check_together()
     if options.policy == "pessimistic":
         problem = pessimistic(problem)
-    run = _Run(problem, options, backend, started, observer)
+    scaled = scale_problem(problem)
+
+    def attempt(checks_all: bool) -> tuple[Search, _Ending]:
+        subsolver = Subsolver(backend, started + options.time_limit)
+        search = Search(scaled, options, subsolver, started, observer)
+        search.given, search.start, search.prepare = problem, start, prepare
+        search.check = lambda point: why_not_feasible(problem, scaled, point, search.subsolver)
+        search.checks_all, search.follow_up = checks_all, functools.partial(follow_up, search)
+        return search, _ending(search, METHODS)
+
+    with ctrl_c_ends_time():
+        search, ending = attempt(checks_all=False)
+        if fault := _final_check(search):
+            # Its value has cut other points off, so nothing of this search can be kept.
+            search, ending = attempt(checks_all=True)
+            if search.incumbent is None and ending[0] is not Termination.INTERRUPTED:
+                raise failed_check(fault)
+    return _result(search, *ending)
+
+
+def solve_by(methods: Sequence[Method], search: Search) -> Result:
+    """Run a caller's own methods on its own search, under the usual limits and log."""
+    with ctrl_c_ends_time():
+        return _result(search, *_ending(search, methods))
+
+
+def _ending(search: Search, methods: Sequence[Method]) -> _Ending:
+    """Why the search ended, if not by its gap."""
     try:
-        return run.solve(start, prepare)
-    except SubsolverError:
-        if run.choice.method == "strong_duality" and options.method != "kkt":
-            # One equation hides a solver's tolerance better than its separate terms do.
-            options, failed = replace(options, method="kkt"), "the duality equation"
-        elif options.method == "auto" and run.has_cut_on_ill_scaled_costs():
-            failed = "cuts on costs this far apart"
-        else:
-            raise
-    again = _Run(problem, options, backend, started, observer).solve(start, None, wary=True)
-    return replace(again, reason=f"{failed} gave no point that passed its check")
-
-
-def solve_by(
-    engine: Callable[[Search], None],
-    choice: Choice,
-    problem: Problem,
-    options: Options,
-    backend: Backend,
-    started: float,
-    observer: Observer | None,
-) -> Result:
-    """Run a caller's own engine on the problem as it is, under the usual limits and log."""
-    run = _Run(problem, options, backend, started, observer)
-    run.reduction, run.choice = Reduction.none(problem), choice
-    run.search = search = Search(problem, options, run.subsolver, started, observer)
-
-    def work() -> tuple[Termination, str]:
-        engine(search)
+        with _heartbeats(search):
+            _schedule(search, methods)
+            if search.incumbent is None and search.closed:
+                return Termination.INFEASIBLE, _why_infeasible(search)
+        if search.epsilon is not None:
+            return Termination.OPTIMAL, ""
         return Termination.UNPROVED, "the gap that is left is within the solver's tolerances"
-
-    return run.conclude(*run.guarded(work))
-
-
-class _Run:
-    def __init__(
-        self,
-        problem: Problem,
-        options: Options,
-        backend: Backend,
-        started: float,
-        observer: Observer | None,
-    ) -> None:
-        self.problem, self.options = problem, options
-        self.subsolver = Subsolver(backend, started + options.time_limit)
-        self.started, self.observer = started, observer
-        self.reduction: Reduction | None = None
-        self.choice = Choice(options.method, "time ran out before a method was chosen")
-        self.search: Search | None = None
-        self.walk: Walk | None = None
-
-    def solve(self, start: Floats | None, prepare: Prepare | None, wary: bool = False) -> Result:
-        termination, message = self.guarded(lambda: self.search_all(start, prepare, wary))
-        try:
-            return self.conclude(termination, message)
-        except SubsolverError:
-            if termination is not Termination.INTERRUPTED:
-                raise
-        self.search = None
-        return self.conclude(termination, message)
-
-    def has_cut_on_ill_scaled_costs(self) -> bool:
-        """For a follower that has optimality conditions to fall back on."""
-        if self.reduction is None or self.choice.replaced is not None:
-            return False
-        problem, whole = self.reduction.problem, self.reduction.problem.program.integer
-        return any(
-            problem.is_ill_scaled(level) and not (level.adverse or whole[level.columns].any())
-            for level in problem.followers
-        )
-
-    def guarded(self, work: Callable[[], tuple[Termination, str]]) -> tuple[Termination, str]:
-        try:
-            with ctrl_c_ends_time():
-                return work()
-        except TimeUp:
-            return Termination.TIME_LIMIT, "the time limit was reached"
-        except KeyboardInterrupt:
-            self.subsolver.deadline = 0.0
+    except (work.Stopped, SubsolverError) as error:
+        if pressed_at() < math.inf:
             return Termination.INTERRUPTED, "interrupted"
-        except Undecided as doubt:
-            return Termination.UNPROVED, str(doubt)
-        except Unbounded:
-            self.search = None
-            return Termination.UNBOUNDED, "the leader's objective improves without limit"
-        except (SeemsUnbounded, NoWorst):
-            return Termination.UNPROVED, diagnosis.missing_bounds(self.problem)
+        if isinstance(error, SubsolverError):
+            raise
+        return Termination.TIME_LIMIT, "the time limit was reached"
+    except KeyboardInterrupt:
+        search.deadline = 0.0
+        return Termination.INTERRUPTED, "interrupted"
+    except Undecided as doubt:
+        return Termination.UNPROVED, str(doubt)
+    except Unbounded:
+        return Termination.UNBOUNDED, "the leader's objective improves without limit"
+    except (SeemsUnbounded, NoWorst):
+        return Termination.UNPROVED, diagnosis.missing_bounds(search.given)
+    finally:
+        search.end()
 
-    def search_all(
-        self, start: Floats | None, prepare: Prepare | None, wary: bool
-    ) -> tuple[Termination, str]:
-        if self.options.method in ALGORITHMS:
-            return self.follow_paper()
-        self.reduction, self.choice = plan(self.problem, self.options, self.subsolver, wary)
-        if self.reduction is None:
-            return self.infeasible()
-        reduced = self.reduction.problem
-        if self.choice.replaced is None:
-            diagnosis.check_priced_columns(reduced, self.subsolver)
-        if cause := diagnosis.hopeless_follower(reduced, self.subsolver):
-            return self.infeasible(cause)
-        start = None if start is None else self.reduction.project(start)
 
-        if diagnosis.has_improving_ray(reduced, self.subsolver):
-            aimless = reduced.with_program(reduced.program.with_cost(0 * reduced.program.cost))
-            search = Search(aimless, self.options, self.subsolver, self.started)
-            self.explore(search, start)
-            if search.incumbent is None:
-                return self.infeasible()
-            raise Unbounded
+def _schedule(search: Search, methods: Sequence[Method]) -> None:
+    schedule, asked = Schedule(search), search.options.method
 
-        self.search = Search(reduced, self.options, self.subsolver, self.started, self.observer)
-        if prepare is not None:
-            self.search.strategy = prepare(self.search, self.reduction)
-        self.explore(self.search, start)
-        return self.infeasible() if self.search.incumbent is None else (Termination.OPTIMAL, "")
+    def beside(method: Method) -> None:
+        method.check(search)
+        method.run(search)
 
-    def follow_paper(self) -> tuple[Termination, str]:
-        check_classic(self.problem, self.options.method)
-        scaled, self.choice = (
-            scale_problem(self.problem),
-            Choice(self.options.method, "it was asked for"),
-        )
-        check_spread(scaled, scaled.followers)
-        self.reduction = Reduction.none(scaled)
-        if cause := diagnosis.hopeless_follower(scaled, self.subsolver):
-            return self.infeasible(cause)
-        if diagnosis.has_improving_ray(scaled, self.subsolver):
-            raise SeemsUnbounded
-        self.search = search = Search(
-            scaled, self.options, self.subsolver, self.started, self.observer
-        )
-        self.walk = Walk(self.problem, search)
-        if ALGORITHMS[self.options.method](self.walk):
-            search.raise_bound(math.inf)
-            return self.infeasible() if search.incumbent is None else (Termination.OPTIMAL, "")
-        if self.options.is_heuristic:
-            return Termination.UNPROVED, "this method is a heuristic"
+    def lead() -> None:
+        method = leading_method(search, methods)
+        entry.task.name = search.choice.method
+        for other in methods if asked == "auto" and search.problem.followers else ():
+            would_hog = other.has_long_solves and search.options.mip_solver is not None
+            if other is not method and other.share and not would_hog:
+                run = functools.partial(beside, other)
+                schedule.add(other.name, run, other.share, other.head_start, proves=True)
+        method.run(search)
+
+    wants_points = all(method.wants_heuristics for method in methods if method.name == asked)
+    for heuristic in HEURISTICS if wants_points and methods is METHODS else ():
+        if heuristic.applies(search):
+            run = functools.partial(heuristic.run, search)
+            schedule.add(heuristic.name, run, heuristic.share, heuristic.head_start)
+    entry = schedule.add("", lead, 1.0, proves=True)
+    if not schedule.run():
+        assert entry.task.error is not None
+        raise entry.task.error
+
+
+@contextlib.contextmanager
+def _heartbeats(search: Search) -> Iterator[None]:
+    """From a thread of their own, since this one may be inside a solver."""
+    is_over = threading.Event()
+
+    def beat() -> None:
+        while not is_over.wait(_HEARTBEAT_SECONDS):
+            search.heartbeat()
+
+    thread = threading.Thread(target=beat, daemon=True)
+    if search.options.tee:
+        thread.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        if search.options.tee:
+            thread.join()
+
+
+def _why_infeasible(search: Search) -> str:
+    """It is proved already; this finds out which kind, if that is cheap."""
+    deadline = min(search.deadline, time.perf_counter() + _SECONDS_TO_DIAGNOSE)
+
+    def explain() -> str:
+        search.subsolver.deadline = deadline
+        return diagnosis.why_infeasible(search.problem, search.subsolver, search.why_infeasible)
+
+    with contextlib.suppress(work.Stopped):
+        return work.run_alone(explain, deadline)
+    return search.why_infeasible or diagnosis.NO_POINT_OF_ANY_KIND
+
+
+def _final_check(search: Search) -> str | None:
+    """Solve the followers once more at the incumbent, now in the problem as it was given."""
+    point = search.incumbent
+    if point is None or search.is_checked:
+        return None
+
+    def check() -> str | None:
+        with search.subsolver.reserving(-_SECONDS_TO_VERIFY):
+            return search.check(point)
+
+    # If time is short, it must do that the search solved each follower before accepting it.
+    with contextlib.suppress(work.Stopped, KeyboardInterrupt), _heartbeats(search):
         return (
-            Termination.UNPROVED,
-            "with continuous leader and integer follower variables it proves nothing",
+            work.run_alone(check, search.deadline, _SECONDS_TO_VERIFY) if search.deadline else None
         )
+    return None
 
-    def explore(self, search: Search, start: Floats | None) -> None:
-        if self.choice.replaced is not None:
-            approach(search, self.choice.replaced, start)
-            return
-        first = None if start is None else functools.partial(self.try_start, start=start)
-        program, options = search.problem.program, self.options
-        is_linear = not (program.sos1 or program.open_products)
-        races = options.threads > 1 and options.mip_solver is None and is_linear
-        self.subsolver.backend.watch(search.glimpse)
-        try:
-            with racing(search, self.choice.method) if races else contextlib.nullcontext():
-                explore(search, self.choice.method, first)
-        except TimeUp:
-            if not search.closed:
-                raise
 
-    def try_start(self, separator: Separator, start: Floats) -> None:
-        """Complete the leader's part of a given point in the best way."""
-        assert self.reduction is not None
-        program = separator.search.problem.program
-        start = program.rounded(np.clip(program.rounded(start), program.lower, program.upper))
-        if separator.families:
-            separator.evaluator.exhaust(start)
-            return
-        chosen = np.flatnonzero(np.isin(self.reduction.kept, self.problem.linking))
-        held = program.fixing(chosen, start[chosen])
-        if not self.problem.followers and program.admits(start):
-            separator.search.accept(start)
-        elif len(chosen) and self.subsolver.ray(held) is None:
-            try:
-                point = self.subsolver.solve(held).point
-            except TimeUp:
-                raise TimeUp from None
-            if point is not None:
-                separator.search.accept(point)
-
-    def infeasible(self, cause: str | None = None) -> tuple[Termination, str]:
-        return Termination.INFEASIBLE, diagnosis.why_infeasible(self.problem, self.subsolver, cause)
-
-    def conclude(self, termination: Termination, message: str) -> Result:
-        problem, search = self.problem, self.search
-        point, objective, values = None, None, {}
-        bound = problem.units.report(
-            math.inf if termination is Termination.INFEASIBLE else -math.inf
-        )
-        if search is not None and termination is not Termination.INFEASIBLE:
-            bound = search.problem.units.report(search.bound)
-        if search is not None and search.incumbent is not None and self.reduction is not None:
-            point = problem.program.rounded(
-                self.reduction.restore(search.incumbent)[: problem.program.width]
-            )
-            objective = problem.units.report(problem.program.value(point)) + 0.0
-            self.verify(point, search)
-            values = {level.name: level.reported_value(point) + 0.0 for level in problem.followers}
-            if search.closed and not self.options.is_heuristic:
-                termination, message = Termination.OPTIMAL, "proved optimal"
-                if search.bound == search.value:
-                    bound = objective
-                else:
-                    message = "proved optimal within the gap asked for"
-            elif search.epsilon is not None:
-                message = (
-                    f"within epsilon = {search.epsilon:.3g} of a bound that may not be attained"
-                )
-        if search is not None:
-            search.record()
-        return Result(
-            termination,
-            message,
-            self.choice.method,
-            self.reason(),
-            self.options.policy,
-            objective,
-            bound,
-            time.perf_counter() - self.started,
-            values,
-            {
-                name: self.subsolver.counts[name]
-                for name in (*_COUNTS, *["leaves"] * bool(self.walk))
-            },
-            point,
-            tuple(search.progress) if search else (),
-            search.epsilon if search else None,
-            self.walk.tree() if self.walk else None,
-        )
-
-    def reason(self) -> str:
-        levels = self.problem.followers
-        if self.options.policy == "pessimistic" and not any(level.adverse for level in levels):
-            return f"{self.choice.reason}; the two policies coincide"
-        return self.choice.reason
-
-    def verify(self, point: Floats, search: Search) -> None:
-        """Check the incumbent once more, now against the problem before presolve."""
-        subsolver = self.subsolver
-        subsolver.deadline = max(subsolver.deadline, time.perf_counter() + _SECONDS_TO_VERIFY)
-        if self.choice.replaced or len(search.problem.followers) < len(self.problem.followers):
-            subsolver.deadline = math.inf
-        try:
-            verdict = check_point(self.problem, point, subsolver)
-        except TimeUp:
-            # The search solved every follower at this point before accepting it.
-            return
-        reasons = list(verdict.reasons)
-        if verdict.worst_objective is not None and verdict.objective is not None:
-            scaled = scale_problem(self.problem)
-            allowed = 10 * scaled.program.value_tolerance(point) * abs(scaled.units.scale)
-            if abs(verdict.worst_objective - verdict.objective) > allowed:
-                reasons.append(f"an optimal reply gives the leader {verdict.worst_objective:.10g}")
-        if reasons:
-            raise SubsolverError(
-                f"the best point failed its final check: {reasons[0]}. "
-                "Rescale the model, or try another mip_solver"
-            )
+def _result(search: Search, termination: Termination, message: str) -> Result:
+    problem, options, choice = search.given, search.options, search.choice
+    point, objective, values = None, None, {}
+    bound = search.problem.units.report(search.bound)
+    if termination is Termination.UNBOUNDED:
+        bound = problem.units.report(-math.inf)
+    elif search.incumbent is not None:
+        point = problem.program.rounded(search.incumbent)
+        objective = problem.units.report(problem.program.value(point)) + 0.0
+        values = {level.name: level.reported_value(point) + 0.0 for level in problem.followers}
+        if search.closed and not options.is_heuristic:
+            termination, message = Termination.OPTIMAL, "proved optimal"
+            if search.bound == search.value:
+                bound = objective
+            else:
+                message = "proved optimal within the gap asked for"
+        elif search.epsilon is not None:
+            message = f"within epsilon = {search.epsilon:.3g} of a bound that may not be attained"
+    if termination is not Termination.UNBOUNDED:
+        search.record()
+    is_proved = termination in (Termination.OPTIMAL, Termination.INFEASIBLE)
+    if is_proved and search.proved_by not in (None, "", choice.method):
+        choice = Choice(str(search.proved_by), f"it ran beside {choice.method}, and gave the proof")
+    reason = choice.reason
+    if options.policy == "pessimistic" and not any(level.adverse for level in problem.followers):
+        reason += "; the two policies coincide"
+    return Result(
+        termination,
+        message,
+        choice.method,
+        reason,
+        options.policy,
+        objective,
+        bound,
+        time.perf_counter() - search.started,
+        values,
+        {name: search.counts[name] for name in (*_COUNTS, *["leaves"] * bool(search.tree))},
+        point,
+        tuple(search.progress) if termination is not Termination.UNBOUNDED else (),
+        search.epsilon,
+        search.tree() if search.tree else None,
+        found_by=search.found_by if point is not None else None,
+        proved_by=choice.method if is_proved else None,
+    )

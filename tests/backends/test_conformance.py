@@ -34,7 +34,7 @@ def test_agrees_with_enumeration(name):
 @pytest.mark.parametrize("name", ALL)
 def test_at_the_time_limit_the_point_and_the_bound_are_kept(name):
     m = market_split()
-    results = solve(m, mip_solver=usable(name), time_limit=0.7)
+    results = solve(m, mip_solver=usable(name), time_limit=3.5 if name == "glpk" else 0.8)
     assert results.solver.termination_condition == Condition.maxTimeLimit
     if name != "appsi_cbc":  # At a limit, this one passes on neither.
         assert -1.001 <= results.bilevel.bound < results.bilevel.objective

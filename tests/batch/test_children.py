@@ -39,7 +39,7 @@ def run_in_a_child(kind, folder, monkeypatch):
             while not search.closed:
                 search.subsolver.solve(search.problem.program.relaxed())
 
-        monkeypatch.setattr("pyomo_bilevel.solving.pipeline.explore", leave_it_to_the_rival)
+        monkeypatch.setattr("pyomo_bilevel.methods.engines.run.explore", leave_it_to_the_rival)
         monkeypatch.setattr(race, "_HEAD_START_SECONDS", 0)
         found = solve(cases.moore_bard_1(), threads=2, time_limit=20, method="branch_and_cut")
         assert found.bilevel.objective == 22

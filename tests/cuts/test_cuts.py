@@ -8,10 +8,13 @@ import pytest
 
 from pyomo_bilevel.backends.highs import Highs
 from pyomo_bilevel.backends.subsolver import Subsolver
+from pyomo_bilevel.cuts.benders import BendersCuts
 from pyomo_bilevel.cuts.separation import Separator
 from pyomo_bilevel.followers.policy import pessimistic
+from pyomo_bilevel.problem.reductions.reduced import Reduced
 from pyomo_bilevel.problem.reductions.scaling import scale_problem
 from pyomo_bilevel.search.state import Search
+from pyomo_bilevel.search.subsearch import Subsearch
 from pyomo_bilevel.settings import techniques
 from pyomo_bilevel.settings.options import Options
 from tests import enumeration
@@ -32,10 +35,16 @@ EXPECTED = {
 }
 
 
+def whole(root):
+    return Subsearch(root, Reduced.extending(root.problem, root.problem))
+
+
 def separator_for(spec):
     """A separator on the scaled problem, and a map from the judge's points to the master's."""
     problem, order = problem_of(spec)
-    search = Search(scale_problem(problem), Options(), Subsolver(Highs(0, {})), time.perf_counter())
+    search = whole(
+        Search(scale_problem(problem), Options(), Subsolver(Highs(0, {})), time.perf_counter())
+    )
     separator = Separator(search)
 
     def lifted(points):
@@ -104,8 +113,8 @@ def test_pessimistic_and_unary_cuts_are_valid_and_separate(kind, method):
         spec, rng = TIED_KINDS[kind](seed), np.random.default_rng(seed)
         problem, order = problem_of(spec)
         options, subsolver = Options(method=method), Subsolver(Highs(0, {}))
-        search = Search(
-            scale_problem(pessimistic(problem)), options, subsolver, time.perf_counter()
+        search = whole(
+            Search(scale_problem(pessimistic(problem)), options, subsolver, time.perf_counter())
         )
         # With no incumbent, no point is dismissed for its cost alone.
         search.accept = lambda point: None
@@ -135,7 +144,7 @@ def test_follower_optimality_cuts_keep_every_optimal_reply(kind):
         spec = KINDS[kind](seed)
         problem, order = problem_of(spec)
         options, subsolver = Options(method="follower_optimality"), Subsolver(Highs(0, {}))
-        separator = Separator(Search(scale_problem(problem), options, subsolver, 0.0))
+        separator = Separator(whole(Search(scale_problem(problem), options, subsolver, 0.0)))
         separator.add_initial_cuts()
         (family,), master = separator.families[0], separator.master
         good, others = (
@@ -149,3 +158,18 @@ def test_follower_optimality_cuts_keep_every_optimal_reply(kind):
             assert all(not cut.escapes and holds_everywhere(cut, good) for cut in cuts), seed
             made += len(cuts)
     assert made
+
+
+@pytest.mark.parametrize("kind", ["packing", "mixed", "continuous", "coupling", "equalities"])
+def test_benders_cuts_rule_out_no_better_point(kind):
+    for seed in seeds(4):
+        spec, rng = KINDS[kind](seed), np.random.default_rng(seed)
+        problem, order = problem_of(spec)
+        points, program = enumeration.high_points(spec)[:, order], problem.program
+        values, chosen = points @ program.cost, points[:, problem.linking]
+        cuts, ends = BendersCuts(problem, Subsolver(Highs(0, {}))), program.upper + 1
+        for cutoff in np.repeat(values[:6], 10):
+            one, other = rng.integers(program.lower, ends, (2, program.width))[:, problem.linking]
+            inside = ((chosen - one) * (chosen - other) <= 0).all(axis=1)
+            if cuts.rules_out(1.0 * one, 1.0 * (other - one), cutoff):
+                assert (values[inside] >= cutoff - 1e-6).all(), seed

@@ -14,7 +14,7 @@ from pyomo_bilevel.problem.sparse import Matrix
 from pyomo_bilevel.settings.options import Options
 from tests.generators import CONVEX_KINDS, case
 from tests.nonlinear import GAMES, Game, game, toll_model
-from tests.support import ENGINES, assert_agrees, close_to, seeds, value_by
+from tests.support import ENGINES, assert_agrees, close_to, seeds, solve, value_by, without
 
 
 @pytest.mark.parametrize("method", ["auto", "kkt", "strong_duality"])
@@ -149,3 +149,30 @@ def test_a_factor_a_hair_past_its_bound_does_not_spoil_the_point():
     )
     point = Subsolver(Embedded(Options())).cleaned(program, np.array([-8e-9, 480, 0]))
     assert point.tolist() == [0, 480, 0]
+
+
+@pytest.mark.parametrize("method", ["kkt", "strong_duality", "auto"])
+def test_an_integer_times_a_multiplier_without_a_bound(method):
+    def rows(x, y):
+        middle, last = 4 * y[0] - 3 * x[0] + 2 * x[1] * x[1], 3 * y[0] - 3 * x[0] - x[1]
+        first = x[0] * y[0] - 4 * x[0] - 2 * x[1] - 3
+        return [first, 10 - middle, middle - 16, 8 - last, last - 16]
+
+    domains = [(-1, 0, True), (-2, 0, True)], [(1, None, False)]
+    m = Game(*domains, lambda x, y: -2 * y[0], lambda x, y: y[0], rows).model()
+    m.order = pyo.Constraint(expr=4 * m.x[0] <= m.x[1])
+    with without("heuristics"):
+        assert value_by("bilevel_bc", m, method=method) == close_to(-16 / 3)
+
+
+def test_an_integer_times_a_reply_without_a_bound():
+    """At x = 1 the follower no longer cares how low y is."""
+    domains = [(0, 1, True)], [(None, 2, False)]
+    m = Game(*domains, lambda x, y: 3 * x[0] * y[0], lambda x, y: (1 - x[0]) * y[0], lambda *_: [])
+    assert solve(m.model()).bilevel.status == "unbounded"
+
+
+def test_a_row_that_one_choice_leaves_empty():
+    domains = [(0, 1, True)], [(0, 3, False)]
+    m = Game(*domains, lambda x, y: x[0] + y[0], lambda x, y: -y[0], lambda x, y: [x[0] * y[0] - 1])
+    assert value_by("bilevel_bc", m.model()) == close_to(2)

@@ -8,7 +8,6 @@ import pytest
 
 from pyomo_bilevel import ModelError, OptionError, verify
 from pyomo_bilevel.pricing import BuyerGroup, Market, market_model, solve_market
-from pyomo_bilevel.pricing import solve as solving
 from tests.pricing import judge
 from tests.support import installed, seeds, solve
 
@@ -83,7 +82,7 @@ def test_every_combination(formulation, linearization, method):
 @pytest.mark.parametrize("is_rich", [False, True])
 @pytest.mark.parametrize("supply", [1, 3])
 def test_both_ways_of_auto(is_rich, supply, monkeypatch):
-    monkeypatch.setattr(solving, "_is_rich", lambda market: is_rich)
+    monkeypatch.setattr("pyomo_bilevel.pricing.methods._is_rich", lambda market: is_rich)
     monkeypatch.setattr("pyomo_bilevel.pricing.stock_search.stocks._NODES_BEFORE_BOUND", 2)
     monkeypatch.setattr("pyomo_bilevel.pricing.stock_search.stocks._NODES_IN_A_DIVE", 1)
     for data, expected in [*PUBLISHED, *(judge.market(seed, supply) for seed in seeds(12))]:

@@ -147,7 +147,7 @@ def test_auto_tries_cuts_beside_a_penalty_and_falls_back_on_the_conditions():
     m.follower.y[2].fix(0)
     found = solve(m).bilevel
     assert (found.status, found.method, found.objective) == ("optimal", "kkt", close_to(-2))
-    assert "cuts on costs this far apart" in found.reason
+    assert "beside branch_and_cut" in found.reason
     m.cost.expr = m.follower.y[1] - 2 * m.x[0]  # Now the leader gains nothing from the tolerance.
     found = solve(m).bilevel
     assert (found.method, found.objective) == ("branch_and_cut", close_to(-4))

@@ -9,19 +9,21 @@ import pytest
 
 from pyomo_bilevel import OptionError
 from pyomo_bilevel.cuts import separation
+from pyomo_bilevel.cuts.benders import BendersCuts
 from pyomo_bilevel.cuts.directions import DirectionClauses
 from pyomo_bilevel.cuts.follower_optimality import OptimalityCuts
 from pyomo_bilevel.cuts.interdiction import InterdictionCuts
 from pyomo_bilevel.cuts.value_function import ValueFunctionCuts
 from pyomo_bilevel.followers import policy
+from pyomo_bilevel.followers.blocking import Blocking
 from pyomo_bilevel.followers.oracle import Oracle
-from pyomo_bilevel.heuristics.rounding import Heuristics
 from pyomo_bilevel.methods.engines import race
 from pyomo_bilevel.problem.reductions import presolve
+from pyomo_bilevel.reformulation import reductions
 from pyomo_bilevel.settings import techniques
-from pyomo_bilevel.solving import choice
 from tests import cases
 from tests.generators import KINDS, case, interdiction, tied_case
+from tests.heuristics.test_heuristics import HEURISTIC_NAMES
 from tests.support import ENGINES, assert_agrees, build, seeds, solve
 
 
@@ -39,20 +41,31 @@ def fixes_more(result, problem):
     ).sum()
 
 
+def settles(pressure, blocking, point, changes, *_):
+    return (pressure == 0)[changes != 0].any()
+
+
 # technique: (kind of problem, where it acts, how to tell that it did something)
 ACTS = [
     ("sign_fixing", "integer", presolve, "_fix_by_sign", fixes_more),
     ("dominance", "unbounded_packing", presolve, "dominated_columns", something),
     ("dominance", "cardinality_interdiction", separation, "blocking_order", something),
     ("redundant_rows", "many_rows", presolve, "implied_sides", lambda found, _: found[1].any()),
-    ("hidden_products", "spelt_out_products", choice, "recover_products", differs),
+    ("hidden_products", "spelt_out_products", reductions, "recover_products", differs),
     ("direction_clauses", "packing", DirectionClauses, "initial", something),
     ("interdiction_cuts", "disguised_contagion", InterdictionCuts, "separate", something),
     ("fractional_cuts", "disguised_interdiction", InterdictionCuts, "fractional", something),
     ("fractional_cuts", "contagion", InterdictionCuts, "fractional", something),
     ("projection", "disguised_interdiction", separation, "zero_sum_rate", something),
     ("reply_pool", "switches", ValueFunctionCuts, "fractional", something),
-    ("heuristics", "knapsack_interdiction", Heuristics, "guess", something),
+    (
+        "settled_choices",
+        "knapsack_interdiction",
+        Blocking,
+        "pressure",
+        settles,
+    ),
+    ("benders_cuts", "packing", BendersCuts, "rules_out", lambda is_out, *_: is_out),
     ("worst_first", "tied_integer", policy, "_span", something),
     ("rounded_choices", "knapsack_interdiction", OptimalityCuts, "fractional", something),
     ("big_m_by_variable", "packing", OptimalityCuts, "_big_m_by_move", something),
@@ -69,7 +82,7 @@ def test_technique(name, kind, owner, function, acted, monkeypatch):
 
     def watched(*arguments):
         result = real(*arguments)
-        count[os.environ.get(techniques.VARIABLE)] += bool(acted(result, *arguments))
+        count[os.environ[techniques.VARIABLE].split(",")[0]] += bool(acted(result, *arguments))
         return result
 
     monkeypatch.setattr(owner, function, watched)
@@ -78,6 +91,7 @@ def test_technique(name, kind, owner, function, acted, monkeypatch):
         for seed in seeds(3 if kind == "scenarios" else 10):
             print("seed", seed, "without", without)
             method = "follower_optimality" if owner is OptimalityCuts else "branch_and_cut"
+            method = "enumeration" if owner in (Blocking, BendersCuts) else method
             if kind in KINDS:
                 assert_agrees(*case(kind, seed), method=method)
             else:
@@ -87,7 +101,7 @@ def test_technique(name, kind, owner, function, acted, monkeypatch):
 
 
 def test_every_technique_is_covered():
-    assert {act[0] for act in ACTS} == set(techniques.NAMES)
+    assert {act[0] for act in ACTS} | set(HEURISTIC_NAMES) == set(techniques.NAMES)
 
 
 def test_a_misspelt_technique_is_an_error(monkeypatch):
@@ -113,9 +127,9 @@ def test_a_rival_can_win_the_race(kind, monkeypatch):
         while search.subsolver.seconds_left():
             np.sum(np.ones(10_000))
 
-    monkeypatch.setattr("pyomo_bilevel.solving.pipeline.explore", wait)
+    monkeypatch.setattr("pyomo_bilevel.methods.engines.run.explore", wait)
     monkeypatch.setattr(race, "_HEAD_START_SECONDS", 0)
-    assert_agrees(*case(kind, 1), threads=2, time_limit=60)
+    assert_agrees(*case(kind, 1), threads=2, time_limit=60, method="branch_and_cut")
 
 
 def test_rivals_that_fail_or_lag_do_no_harm_and_are_stopped(monkeypatch):

@@ -54,7 +54,7 @@ class _Search:
     def __init__(self, walk: Walk) -> None:
         self.walk, self.variant, program = (
             walk,
-            walk.search.options.variant or 1,
+            walk.options.variant or 1,
             walk.problem.program,
         )
         self.root = with_whole_bounds(program).relaxed()

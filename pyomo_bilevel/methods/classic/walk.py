@@ -22,10 +22,12 @@ from pyomo_bilevel.problem.reductions.scaling import scale_problem
 from pyomo_bilevel.problem.sparse import Floats
 from pyomo_bilevel.reporting.search_tree import SearchTree, TreeNode
 from pyomo_bilevel.search.state import Search, Undecided
+from pyomo_bilevel.settings.options import Options
 
 
 class Walk:
-    def __init__(self, problem: Problem, search: Search) -> None:
+    def __init__(self, problem: Problem, search: Search, options: Options) -> None:
+        self.options = options
         self.problem, self.search, scaled = problem, search, search.problem
         self.subsolver, (self.level,) = search.subsolver, problem.followers
         self.leader = np.flatnonzero(problem.leader_columns)
@@ -46,13 +48,12 @@ class Walk:
 
     def visit(self, parent: int | None = None, branch: str = "") -> int:
         """The number of a new node. The root is not counted."""
-        number, limit = len(self._nodes), self.search.options.node_limit
+        number, limit = len(self._nodes), self.options.node_limit
         self.subsolver.seconds_left()
-        self.search.heartbeat()
         if limit is not None and number > limit:
             raise Undecided(f"the node limit of {limit} was reached")
         self._nodes.append(TreeNode(number, parent, branch, math.nan, math.nan, math.nan, "open"))
-        self.search.counts["nodes"] = number
+        self.search.counts["nodes"] += number > 0
         return number
 
     def note(self, node: int, outcome: str | None = None, **values: float) -> None:

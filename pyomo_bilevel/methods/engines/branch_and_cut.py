@@ -23,6 +23,7 @@ from pyomo_bilevel.problem.sparse import Floats, marked
 from pyomo_bilevel.reformulation.disjunction import Cut
 from pyomo_bilevel.settings import tolerances
 from pyomo_bilevel.settings.options import UNARY_METHODS
+from pyomo_bilevel.settings.techniques import uses
 
 _MOST_RETURNS = 8
 _ROUNDS_AT_ROOT = 100
@@ -67,6 +68,7 @@ class _Rules:
         if self.splits_choices and choices <= np.log(_FEW_CHOICES):
             self.eager = []
         self.returns: Counter[int] = Counter()
+        self.guesses = uses("heuristics") and uses("rounding") and len(self.linking) > 0
         self.visited, self.rounds, self.next_guess = -1, 0, 0
 
     @property
@@ -76,7 +78,6 @@ class _Rules:
     def report(self, bound: float, nodes: int) -> None:
         self.search.counts["nodes"] += nodes
         self.search.raise_bound(bound)
-        self.search.heartbeat()
 
     def settle(self, point: Floats) -> None:
         self.evaluator.exhaust(self.master.completed(point))
@@ -89,6 +90,7 @@ class _Rules:
 
     def judge(self, node: Node) -> Verdict:
         self.search.subsolver.seconds_left()
+        self.separator.learn()
         if node.value >= self.cutoff:
             return Branch([])
         if not node.has_lp:
@@ -115,13 +117,9 @@ class _Rules:
         return self.returns[key] > _MOST_RETURNS
 
     def guess(self, node: Node, point: Floats) -> None:
-        heuristics = self.separator.heuristics
-        if heuristics is not None and node.number >= self.next_guess:
-            # Where no tie has to be looked for, a guess costs little.
-            spacing = _NODES_BETWEEN_GUESSES * (1 if self.master.is_projected else 10)
-            self.next_guess = node.number + spacing + node.number // 10
-            if found := heuristics.guess(point):
-                self.separator.remember(*found)
+        if node.number >= self.next_guess and self.guesses:
+            self.next_guess = node.number + _NODES_BETWEEN_GUESSES + node.number // 50
+            self.search.suggest(point)
 
     def cheap_cuts(self, node: Node, point: Floats) -> Verdict:
         depth = 0.0

@@ -8,14 +8,16 @@ fails is simply out of the race.
 from __future__ import annotations
 
 import contextlib
+import functools
 import pickle
 import subprocess
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import IO, Any
 
-from pyomo_bilevel.search.state import Search
+from pyomo_bilevel.problem.sparse import Floats
+from pyomo_bilevel.search.subsearch import Subsearch
 from pyomo_bilevel.settings.options import Options
 from pyomo_bilevel.tasks import children
 
@@ -29,8 +31,15 @@ class Channel:
     """Carries the standing of a search to another process, and brings in the other's."""
 
     def __init__(
-        self, search: Search, inbound: IO[bytes], outbound: IO[bytes], greeting: Any = None
+        self,
+        search: Subsearch,
+        inbound: IO[bytes],
+        outbound: IO[bytes],
+        deliver: Callable[[Callable[[], None]], None],
+        greeting: Any = None,
     ) -> None:
+        """`deliver` runs the job that takes in a message, now or later."""
+        self._deliver = deliver
         self._search, self._inbound, self._outbound = search, inbound, outbound
         self._greeting, self._news = greeting, threading.Event()
         search.listeners.append(self._news.set)
@@ -57,12 +66,25 @@ class Channel:
                 self._news.wait()
                 self._news.clear()
                 is_last = not self._open
-                _send(self._outbound, self._search.standing())
+                _send(self._outbound, self._standing())
+
+    def _standing(self) -> tuple[Floats | None, float]:
+        # The bound is read first, so that the point it rests on goes with it.
+        bound = self._search.bound
+        return self._search.incumbent, bound
+
+    def _adopt(self, point: Floats | None, bound: float) -> None:
+        search = self._search
+        if point is not None:
+            search.offer(point)
+            if search.problem.program.value(point) < search.cutoff:
+                return  # It has failed its check.
+        search.raise_all(bound)
 
     def _listen(self) -> None:
         with contextlib.suppress(EOFError, OSError, ValueError, pickle.UnpicklingError):
             while True:
-                self._search.adopt(*pickle.load(self._inbound))
+                self._deliver(functools.partial(self._adopt, *pickle.load(self._inbound)))
 
 
 def _send(stream: IO[bytes], message: Any) -> None:
@@ -88,10 +110,9 @@ def _rival_options(options: Options, method: str) -> list[Options]:
 
 
 @contextlib.contextmanager
-def racing(search: Search, method: str) -> Iterator[None]:
-    """Inside, rivals work on the search. Once they close it, its subsolver runs out of time."""
+def racing(search: Subsearch, method: str) -> Iterator[None]:
+    """Inside, rivals work on the search."""
     rivals: list[tuple[subprocess.Popen[bytes], Channel]] = []
-    subsolver, deadline = search.subsolver, search.subsolver.deadline
 
     def start() -> None:
         for options in _rival_options(search.options, method):
@@ -99,14 +120,14 @@ def racing(search: Search, method: str) -> Iterator[None]:
                 command = children.python(_COMMAND)
                 process = children.start(command, subprocess.PIPE, subprocess.DEVNULL)
                 assert process.stdin is not None and process.stdout is not None
-                channel = Channel(search, process.stdout, process.stdin, (search.problem, options))
+                name = f"{options.method}, rival {len(rivals) + 1}"
+                deliver, greeting = (
+                    functools.partial(search.root.defer, method=name),
+                    (search.problem, options),
+                )
+                channel = Channel(search, process.stdout, process.stdin, deliver, greeting)
                 rivals.append((process, channel))
 
-    def stop_if_closed() -> None:
-        if search.closed:
-            subsolver.deadline = 0.0
-
-    search.listeners.append(stop_if_closed)
     timer = threading.Timer(_HEAD_START_SECONDS, start)
     timer.start()
     try:
@@ -121,4 +142,3 @@ def racing(search: Search, method: str) -> Iterator[None]:
             with contextlib.suppress(OSError), process:
                 pass
         search.listeners.clear()
-        subsolver.deadline = deadline

@@ -11,7 +11,9 @@ from pyomo_bilevel.backends.embedded import Embedded
 from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.methods.engines.race import Channel
 from pyomo_bilevel.methods.engines.run import explore
+from pyomo_bilevel.problem.reductions.reduced import Reduced
 from pyomo_bilevel.search.state import Search
+from pyomo_bilevel.search.subsearch import Subsearch
 from pyomo_bilevel.tasks import children
 
 
@@ -21,8 +23,9 @@ def main() -> None:
     os.dup2(2, 1)
     inbound = os.fdopen(children.take_parents_pipe(), "rb")
     problem, options = pickle.load(inbound)
-    search = Search(problem, options, Subsolver(Embedded(options)), time.perf_counter())
-    channel = Channel(search, inbound, outbound)
+    root = Search(problem, options, Subsolver(Embedded(options)), time.perf_counter())
+    search = Subsearch(root, Reduced.extending(problem, problem))
+    channel = Channel(search, inbound, outbound, lambda job: job())
 
     def die_with_parent() -> None:
         channel.threads[0].join()

@@ -1,21 +1,63 @@
-"""Run an engine on a search, to the end."""
+"""Run an engine on a reduced problem, to the end."""
 
 from __future__ import annotations
 
+import contextlib
+import math
 from collections.abc import Callable
 
 from pyomo_bilevel.cuts.separation import Separator
+from pyomo_bilevel.methods.engines.race import racing
 from pyomo_bilevel.methods.engines.subproblems import search_subproblems
 from pyomo_bilevel.methods.engines.value_function import iterate
-from pyomo_bilevel.search.state import Search
+from pyomo_bilevel.problem.reductions.reduced import Reduced
+from pyomo_bilevel.reformulation.preparation import check_products
+from pyomo_bilevel.search import diagnosis
+from pyomo_bilevel.search.state import Search, Unbounded, method_at_work
+from pyomo_bilevel.search.subsearch import Subsearch
 from pyomo_bilevel.settings.options import UNARY_METHODS
 
 
-def explore(search: Search, method: str, first: Callable[[Separator], None] | None = None) -> None:
-    """`first` may look for a starting point."""
+def solve_reduced(root: Search, reduced: Reduced | None, method: str) -> None:
+    """Any `method` but those of the tree gets the iterative engine."""
+    if reduced is None:
+        root.raise_bound(math.inf)
+        return
+    problem, options = reduced.problem, root.options
+    check_products(problem, root.subsolver)
+    diagnosis.check_priced_columns(problem, root.subsolver)
+    search = Subsearch(root, reduced)
+    if is_settled_by_rays(search, lambda aimless: explore(aimless, method)):
+        return
+    if root.prepare is not None:
+        search.strategy = root.prepare(search)
+    is_linear = not (problem.program.sos1 or problem.program.open_products)
+    is_leading = method_at_work() == root.choice.method
+    races = options.threads > 1 and options.mip_solver is None and is_linear and is_leading
+    with racing(search, method) if races else contextlib.nullcontext():
+        explore(search, method)
+    search.conclude()
+
+
+def is_settled_by_rays(search: Subsearch, explore: Callable[[Subsearch], None]) -> bool:
+    """Whether a ray at either level decides the problem. `explore` is to find any point."""
+    root, problem = search.root, search.problem
+    if cause := diagnosis.hopeless_follower(problem, search.subsolver):
+        root.why_infeasible = cause
+    elif diagnosis.has_improving_ray(problem, search.subsolver):
+        aimless = problem.with_program(problem.program.with_cost(0 * problem.program.cost))
+        apart = Search(aimless, search.options, search.subsolver, root.started)
+        explore(Subsearch(apart, Reduced.extending(aimless, aimless)))
+        if apart.incumbent is not None:
+            raise Unbounded
+    else:
+        return False
+    search.raise_bound(math.inf)
+    return True
+
+
+def explore(search: Subsearch, method: str) -> None:
     separator = Separator(search)
-    if first is not None:
-        first(separator)
     separator.add_initial_cuts()
     program = search.problem.program
     takes_tree = search.options.mip_solver is None and not (program.sos1 or program.open_products)

@@ -19,13 +19,10 @@ from pyomo_bilevel.cuts.separation import Separator
 from pyomo_bilevel.methods.engines.value_function import iterate
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Floats
+from pyomo_bilevel.search.state import Unbounded
 from pyomo_bilevel.settings import tolerances
 
 Engine = Callable[[Separator, Program], list[Program]]
-
-
-class Unbounded(Exception):
-    """A feasible point and a ray from it were found."""
 
 
 def search_subproblems(separator: Separator, engine: Engine) -> None:

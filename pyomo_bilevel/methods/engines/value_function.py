@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from pyomo_bilevel.backends.base import Effort, Outcome, TimeUp
+from pyomo_bilevel.backends.base import Effort, Outcome
 from pyomo_bilevel.cuts.separation import Separator
 from pyomo_bilevel.problem.program import Program
+from pyomo_bilevel.problem.sparse import Floats
 
 _OTHER_POINTS = 5
-# One round can outlast the time limit. This share of it is kept for making use of what it found.
-_RESERVE = 0.03
-_LONGEST_RESERVE_SECONDS = 10.0
 
 
 def iterate(separator: Separator, part: Program) -> list[Program]:
@@ -33,24 +31,21 @@ def iterate(separator: Separator, part: Program) -> list[Program]:
         for other in map(separator.master.completed, outcome.others[-_OTHER_POINTS:]):
             if part.admits(other) and (replies := evaluator.exhaust(other)):
                 separator.keep(separator.separate(other, replies))
-        search.heartbeat()
 
 
 def _solve_round(separator: Separator, part: Program) -> Outcome:
-    search, heuristics, program = separator.search, separator.heuristics, separator.with_cuts(part)
+    search, program = separator.search, separator.with_cuts(part)
+
+    def take(raw: Floats) -> None:
+        if (point := search.subsolver.cleaned(program, raw)) is not None:
+            search.offer(point[: search.problem.program.width])
+
+    def at_point(raw: Floats) -> None:
+        if separator.families:
+            search.suggest(raw)
+        else:
+            search.root.defer(lambda: take(raw))
+
     effort = Effort.ROUND if separator.families else Effort.FULL
-    reserve = min(_RESERVE * search.options.time_limit, _LONGEST_RESERVE_SECONDS)
-    try:
-        with search.round(), search.subsolver.reserving(0.0 if heuristics is None else reserve):
-            return search.subsolver.solve(program, search.cutoff, effort)
-    except TimeUp as late:
-        search.raise_bound(late.outcome.bound)
-        if not separator.families:
-            separator.evaluator.salvage(program, late, [])
-            raise
-        if late.outcome.point is not None:
-            with search.subsolver.overtime():
-                separator.evaluator.exhaust(separator.master.completed(late.outcome.point))
-        if heuristics is not None:
-            heuristics.last_effort(part)
-        raise
+    with search.round(at_point) as watcher:
+        return search.subsolver.solve(program, search.cutoff, effort, watcher)

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_bilevel.backends.base import Effort, Outcome, SeemsUnbounded, Stop, TimeUp
+from pyomo_bilevel.backends.base import Effort, Outcome, SeemsUnbounded, Stop, TimeUp, Watcher
 from pyomo_bilevel.methods.engines.subproblems import split_along
 from pyomo_bilevel.methods.infimum.judge import Judge
 from pyomo_bilevel.methods.infimum.relaxation import WIDEST_MARGIN, with_witness
@@ -19,45 +19,43 @@ from pyomo_bilevel.problem.program import Program, Row
 from pyomo_bilevel.problem.sparse import Floats
 from pyomo_bilevel.reformulation.ranges import Prover
 from pyomo_bilevel.search.diagnosis import check_for_end
-from pyomo_bilevel.search.state import Search, Undecided
+from pyomo_bilevel.search.state import Undecided
+from pyomo_bilevel.search.subsearch import Subsearch
 from pyomo_bilevel.settings import tolerances
 
 _PATIENCE = 100
 _MOST_DOUBLINGS = 12
 _WIDER = 100
-_SHARE_OF_EPSILON = 0.1
-"""Spent on keeping the point away from the edge, where a follower's answer is delicate."""
 
 
 class _Endless(Exception):
     """The relaxation has a point, and a ray from it that breaks no SOS1 set."""
 
 
-def approach(search: Search, replaced: Sequence[int], start: Floats | None) -> None:
+def approach(search: Subsearch, replaced: Sequence[int]) -> None:
     """Returns with the search closed, or with its `epsilon` set."""
+    search.subsolver.is_exacting = True  # Or a tolerance could fake a margin.
     run = _Approach(search, Judge(search, replaced))
-    # A margin is small beside the tolerances, which must neither fake it nor hide what it costs.
-    search.fineness, search.subsolver.is_exacting = 1e-3, True
-    if start is not None:
-        run.try_start(start)
     while not search.closed and run.round():
-        search.heartbeat()
+        pass
     if search.closed or search.bound == math.inf:
         return
     gap = (search.value - search.bound) * abs(search.problem.units.scale)
-    if search.incumbent is None:
+    if (best := search.best_known) is None:
+        search.conclude()
         raise Undecided("the choices that are left lie closer together than the tolerances")
-    epsilon = run.epsilon(search.incumbent) * abs(search.problem.units.scale)
+    epsilon = run.epsilon(best) * abs(search.problem.units.scale)
     if gap > epsilon:
         raise Undecided(
             f"the bound may not be attained, and the tolerances allow no point closer to it than "
             f"{gap:.3g}; raise epsilon from {epsilon:.3g} to accept that"
         )
-    search.epsilon = epsilon
+    search.conclude()
+    search.root.epsilon = epsilon
 
 
 class _Approach:
-    def __init__(self, search: Search, judge: Judge) -> None:
+    def __init__(self, search: Subsearch, judge: Judge) -> None:
         self.search, self.judge, self.relaxation = search, judge, judge.relaxation
         self.margin = np.array([self.relaxation.margin])
         self.seen: dict[bytes, bool] = {}
@@ -82,24 +80,10 @@ class _Approach:
             min(1.0, float(span)), abs(program.value(point)), float(terms)
         )
 
-    def try_start(self, start: Floats) -> None:
-        program, linking = self.relaxation.program, self.search.problem.linking
-        chosen = self.search.problem.program.rounded(start)[linking]
-        held = program.fixing(
-            linking, np.clip(chosen, program.lower[linking], program.upper[linking])
-        )
-        try:
-            point = self.lowest(held, math.inf).point
-        except (_Endless, TimeUp):
-            return
-        if point is not None:
-            self.cuts_off(point, tolerances.MARGIN)
-
     def round(self) -> bool:
         """False once no cut is found."""
         search, units = self.search, self.relaxation.units
-        search.counts["rounds"] += 1
-        if search.counts["rounds"] % _PATIENCE == 0:
+        if (search.counts["rounds"] + 1) % _PATIENCE == 0:
             problem = search.problem
             check_for_end(search, problem.program, problem.linking)
         program = self.relaxation.with_cuts()
@@ -110,12 +94,10 @@ class _Approach:
             else self.at(program, 0)
         )
         try:
-            outcome = self.lowest(whole, (search.cutoff - units.offset) / units.scale)
+            with search.round(search.suggest, units) as watcher:
+                outcome = self.lowest(whole, watcher.cutoff, watcher)
         except _Endless:
             return self.probe(program)
-        except TimeUp as late:
-            search.raise_bound(units.report(late.outcome.bound))
-            raise
         if outcome.point is None:
             search.raise_bound(math.inf)
             return False
@@ -178,7 +160,9 @@ class _Approach:
                 return None
             least, most = piece.value(edge), piece.value(nearest)
             if most > least + self.search.fineness * piece.value_tolerance(edge):
-                allowed = _SHARE_OF_EPSILON * self.epsilon(edge) / self.relaxation.units.scale
+                allowed = (
+                    tolerances.SHARE_OF_EPSILON * self.epsilon(edge) / self.relaxation.units.scale
+                )
                 most = max(most, least + allowed)
             piece = piece.with_rows([Row(np.arange(piece.width), piece.cost, upper=most)])
             widen = np.where(
@@ -197,7 +181,7 @@ class _Approach:
             self.relaxation.units,
             self.at(program, tolerances.MARGIN),
         )
-        if search.incumbent is not None:
+        if search.value < math.inf:
             depth = (search.value - 1 - abs(search.value) - units.offset) / units.scale
             program = program.with_rows([Row(np.arange(program.width), program.cost, upper=depth)])
         try:
@@ -209,7 +193,7 @@ class _Approach:
             raise SeemsUnbounded
         return True
 
-    def lowest(self, program: Program, cutoff: float) -> Outcome:
+    def lowest(self, program: Program, cutoff: float, watcher: Watcher | None = None) -> Outcome:
         subsolver, best, waiting = (
             self.search.subsolver,
             Outcome(Stop.INFEASIBLE, bound=cutoff),
@@ -224,9 +208,8 @@ class _Approach:
                     raise _Endless
                 waiting += pieces
                 continue
-            try:
-                found = subsolver.solve(part, best.bound, Effort.ROUND)
-            except TimeUp as late:
-                raise late if part is program else TimeUp from None
+            found = subsolver.solve(
+                part, best.bound, Effort.ROUND, watcher if part is program else None
+            )
             best = best if found.point is None else found
         return best

@@ -23,13 +23,13 @@ from pyomo_bilevel.problem.polynomial import Polynomial, add_to, scaled, value_a
 from pyomo_bilevel.problem.problem import Level
 from pyomo_bilevel.problem.sparse import Floats
 from pyomo_bilevel.reformulation.disjunction import Cut, Literal
-from pyomo_bilevel.search.state import Search
+from pyomo_bilevel.search.subsearch import Subsearch
 
 
 class Judge:
     """`replaced` are the followers whose optimality conditions go into the relaxation."""
 
-    def __init__(self, search: Search, replaced: Sequence[int]) -> None:
+    def __init__(self, search: Subsearch, replaced: Sequence[int]) -> None:
         self._search, problem = search, search.problem
         self._builder = builder = Builder(problem)
         asked = [k for k, f in enumerate(problem.followers) if f.adverse or k not in replaced]

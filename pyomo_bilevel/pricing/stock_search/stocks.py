@@ -78,7 +78,6 @@ class Stocks:
         search, replies, market, good = self.search, self.replies, self.market, self.good
         search.counts["nodes"] += 1
         search.subsolver.seconds_left()
-        search.heartbeat()
         held, left = (
             self.needs <= stock[good],
             market.budget * (1 + tolerances.ROUNDOFF) - market.cost @ stock,

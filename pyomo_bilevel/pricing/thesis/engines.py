@@ -19,12 +19,13 @@ from pyomo_bilevel.pricing.best_plan import BestPlan
 from pyomo_bilevel.pricing.buyers.cheapest import Baskets
 from pyomo_bilevel.pricing.thesis.unit_cuts import UnitColumns, UnitCuts
 from pyomo_bilevel.problem.program import Row
-from pyomo_bilevel.problem.reductions.presolve import Reduction
 from pyomo_bilevel.problem.sparse import Floats, Ints
 from pyomo_bilevel.reporting.result import Result, Termination
-from pyomo_bilevel.search.state import Search, Undecided
+from pyomo_bilevel.search.state import Undecided
 from pyomo_bilevel.search.strategy import Strategy
+from pyomo_bilevel.search.subsearch import Subsearch
 from pyomo_bilevel.solving.pipeline import solve_problem
+from pyomo_bilevel.tasks.caching import cached_property
 
 # method: (the general engine, how it branches on a cut)
 ENGINES = {
@@ -63,7 +64,7 @@ class Layout:
         bought = self.values(self.model.bought, point).round().astype(np.intp)
         return bought, self.values(self.model.tax, point)
 
-    @functools.cached_property
+    @cached_property
     def takes(self) -> Ints:
         """By source, buyer and good."""
         f, shape = self.model.buyers, (len(self.model.buyers.people), len(self.model.goods))
@@ -85,11 +86,11 @@ def run_model(
     best_plan: BestPlan,
     extraction: Extraction,
     method: str,
-    prepare: Callable[[Search, Reduction], Strategy] | None = None,
+    prepare: Callable[[Subsearch], Strategy] | None = None,
 ) -> Result:
     """A solve within the search's limits. It ends as optimal or infeasible, or raises."""
     search, subsolver = best_plan.search, best_plan.search.subsolver
-    options = replace(search.options, method=method, time_limit=subsolver.seconds_left())
+    options = replace(search.options, method=method, tee=False, time_limit=subsolver.seconds_left())
     # Amounts of money in the model are those of the search, not the user's.
     options = replace(options, abs_gap=options.abs_gap / abs(search.problem.units.scale))
     start = np.nan_to_num(extraction.current_point()) if prepare else None
@@ -118,14 +119,16 @@ def search_model(
     if best_plan.search.options.mip_solver is not None and branching == "grouped" and not first:
         engine = "value_function"
 
-    def prepare(search: Search, reduction: Reduction) -> Strategy:
+    def prepare(own: Subsearch) -> Strategy:
+        search, reduction = own.root, own.reduced
+
         def pass_on() -> None:
-            if search.incumbent is not None:
-                point = reduction.restore(search.incumbent)
+            if (point := search.incumbent) is not None:
                 best_plan.offer(*layout.choice(point), layout.baskets(point))
             best_plan.cap_profit(search.problem.units.report(search.bound))
 
         search.listeners.append(pass_on)
+        pass_on()
         split = [[*map(reduction.row, layout.demand_rows(baskets))] for baskets in first]
         if recipe.method not in _BY_UNITS:
             bought = np.flatnonzero(np.isin(reduction.kept, layout.columns(model.bought)))

@@ -17,7 +17,7 @@ from pyomo_bilevel.pricing.buyers.cheapest import Baskets
 from pyomo_bilevel.pricing.buyers.replies import SAME, Replies
 from pyomo_bilevel.pricing.buyers.substitutes import Ceiling
 from pyomo_bilevel.problem.program import Row
-from pyomo_bilevel.problem.reductions.presolve import Reduction
+from pyomo_bilevel.problem.reductions.reduced import Reduced
 from pyomo_bilevel.problem.sparse import Floats, Ints
 from pyomo_bilevel.reformulation.disjunction import Cut, Form, Literal
 from pyomo_bilevel.search.master import Master
@@ -39,7 +39,7 @@ class UnitCuts(Family):
         self,
         master: Master,
         oracle: Oracle,
-        reduction: Reduction,
+        reduction: Reduced,
         columns: UnitColumns,
         replies: Replies,
         lined: bool,
@@ -53,13 +53,16 @@ class UnitCuts(Family):
         return self._lined
 
     def separate(self, point: Floats, reply: Reply) -> list[Cut]:
-        answered = point[: len(self._reduction.kept)].copy()
+        answered = point[: self._reduction.problem.program.width].copy()
         answered[self.view.columns] = reply.values
-        number = self._replies.learn(self._columns.baskets(self._reduction.restore(answered)))
+        number = self._replies.learn(self._columns.baskets(self._reduction.invert(answered)))
         return [self._cut(self._replies.ceiling(number))]
 
     def fractional(self, point: Floats) -> list[Cut]:
-        whole, columns = self._reduction.restore(point[: len(self._reduction.kept)]), self._columns
+        whole, columns = (
+            self._reduction.invert(point[: self._reduction.problem.program.width]),
+            self._columns,
+        )
         holds, taxes = np.zeros((2, len(self._replies.caps)))
         holds[self._units], taxes[self._units] = whole[columns.holds], whole[columns.taxes]
         return [*map(self._cut, self._replies.ceilings(holds, taxes, whole[columns.spent] - SAME))]

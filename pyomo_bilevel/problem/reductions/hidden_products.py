@@ -22,6 +22,7 @@ from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.rounding import ceil, floor
 from pyomo_bilevel.problem.sparse import Ints, Matrix
 from pyomo_bilevel.settings import tolerances
+from pyomo_bilevel.tasks import work
 
 _MOST_ROWS = 6
 
@@ -59,7 +60,8 @@ def _without_definitions(problem: Problem) -> Problem:
     program = problem.program
     free = ~program.integer & np.isinf(program.lower) & np.isinf(program.upper)
     free[[j for column, factors, _ in program.products for j in (column, *factors)]] = False
-    if not (free & ~problem.leader_columns).any():
+    theirs = ~problem.leader_columns
+    if not ((free & theirs).any() and (program.integer & theirs).any()):
         return problem
     builder = Builder(problem)
     for k, level in enumerate(problem.followers):
@@ -84,10 +86,12 @@ def _without_definitions(problem: Problem) -> Problem:
 
 def _candidates(problem: Problem, level: Level) -> dict[int, tuple[Ints, int, int]]:
     """For each z that has the right neighbours: its rows, x and b."""
-    program, leader = problem.program, problem.leader_columns
+    program = problem.program
     matrix: Matrix = program.matrix.take_rows(level.rows)
-    if level.duals or not (matrix.lengths == 3).any():
+    if level.duals or not ((matrix.lengths == 3).any() and program.integer[level.columns].any()):
         return {}
+    work.spend(1e-7 * program.width + 1e-5 * len(level.columns))
+    leader = problem.leader_columns
     by_column = matrix.transposed()
     fitting = (by_column.lengths > 1) & (by_column.lengths <= _MOST_ROWS) & ~leader
     fitting &= by_column.row_sums(matrix.lengths[by_column.columns] > 3) == 0

@@ -12,53 +12,25 @@ only leader variables here. A follower variable is fixed in two cases:
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from pyomo_bilevel.problem.bounds import greatest_activity, least_activity, propagate
+from pyomo_bilevel.problem.names import Names
 from pyomo_bilevel.problem.problem import Level, Problem, Units
-from pyomo_bilevel.problem.program import Product, Program, Row
+from pyomo_bilevel.problem.program import Product, Program
 from pyomo_bilevel.problem.reductions.dominance import dominated_columns
+from pyomo_bilevel.problem.reductions.reduced import Reduced
 from pyomo_bilevel.problem.reductions.redundancy import implied_sides
 from pyomo_bilevel.problem.reductions.scaling import scale_problem
-from pyomo_bilevel.problem.sparse import Floats, Ints, Mask, Vector, marked, positions
+from pyomo_bilevel.problem.sparse import Mask, Vector, marked, positions
 from pyomo_bilevel.settings.techniques import uses
 
 _ROUNDS = 10
 
 
-@dataclass(frozen=True, eq=False)
-class Reduction:
-    """A smaller, scaled problem and the way back to the columns of the original."""
-
-    problem: Problem
-    kept: Ints
-    fixed_values: Floats
-
-    @staticmethod
-    def none(problem: Problem) -> Reduction:
-        width = problem.program.width
-        return Reduction(problem, np.arange(width), np.zeros(width))
-
-    def project(self, point: Floats) -> Floats:
-        """`point` may lack the columns that a reformulation added."""
-        return np.append(point, np.zeros(len(self.fixed_values) - len(point)))[self.kept]
-
-    def row(self, row: Row) -> Row:
-        """The same row, in the columns that are kept."""
-        columns = positions(self.kept, len(self.fixed_values))[row.columns]
-        shift = float(row.values[columns < 0] @ self.fixed_values[row.columns[columns < 0]])
-        used = (columns >= 0) & (row.values != 0)
-        return Row(columns[used], row.values[used], row.lower - shift, row.upper - shift)
-
-    def restore(self, point: Floats) -> Floats:
-        whole = self.fixed_values.copy()
-        whole[self.kept] = point
-        return whole
-
-
-def presolve(problem: Problem) -> Reduction | None:
+def presolve(problem: Problem) -> Reduced | None:
     """The reduced problem, or None if the reductions leave no point."""
     problem = scale_problem(problem)
     kept, values = np.arange(problem.program.width), np.zeros(problem.program.width)
@@ -85,7 +57,7 @@ def presolve(problem: Problem) -> Reduction | None:
             program = _without_sides(program, below, above)
             problem = _shrink(problem.with_program(program), np.zeros(program.width, dtype=bool))
     # Scaling again finds rows that became integral. Empty rows keep their old scale.
-    return Reduction(scale_problem(problem), kept, values)
+    return Reduced(scale_problem(problem), kept, values, ("presolve",))
 
 
 def _tighten(problem: Problem) -> Program | None:
@@ -177,7 +149,7 @@ def _shrink(problem: Problem, fixed: Mask) -> Problem:
         problem,
         program=program,
         followers=tuple(followers),
-        column_names=problem.names_of(columns),
-        row_names=problem.row_names_of(rows),
+        column_names=Names.among(problem.column_names, columns),
+        row_names=Names.among(problem.row_names, rows),
         units=Units(problem.units.scale, problem.units.report(before.value(point))),
     )

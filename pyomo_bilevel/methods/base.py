@@ -1,0 +1,38 @@
+"""The interface of a method."""
+
+from __future__ import annotations
+
+from pyomo_bilevel.search.state import Choice, Search
+
+
+class Method:
+    """One object serves every solve, so it holds no state."""
+
+    name: str
+    share = 0.0
+    """Of the work that the leading method gets, when `auto` runs this one beside it."""
+    head_start = 1.5
+    """The work that is done before it joins in, so that an easy problem does not pay for it."""
+    has_long_solves = True
+    """A `mip_solver` cannot wait for its turn, so under one such a method runs only if it leads."""
+    wants_heuristics = True
+
+    def choose(self, search: Search) -> Choice | None:
+        """Why it should lead, if it should. The first method in the list to say so does."""
+        if search.options.method == "auto":
+            return self.preferred(search)
+        return Choice(self.name, "it was asked for") if search.options.method == self.name else None
+
+    def preferred(self, search: Search) -> Choice | None:
+        """Set if the problem's structure points to this method."""
+        return None
+
+    def check(self, search: Search) -> None:
+        """Raises a `ModelError` that says why, if it cannot solve the problem."""
+
+    def run(self, search: Search) -> None:
+        """Feed the search until it is closed, or raise `Undecided`.
+
+        Its turn may end, and it may be stopped, wherever it spends work.
+        """
+        raise NotImplementedError

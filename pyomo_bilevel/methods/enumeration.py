@@ -1,0 +1,147 @@
+"""Try the leader's choices one by one, skipping those that a known reply settles.
+
+Every choice is reached from doing nothing by changing some variables. A node has made some changes
+and ruled out others. Its k-th child makes the k-th change that is still open, and rules out those
+before it. Changes that `followers.blocking` finds harmless get no child, though they stay open.
+A node ends early if `cuts.benders` shows that nothing below it beats the incumbent.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_bilevel.cuts.benders import BendersCuts
+from pyomo_bilevel.errors import ModelError, listing
+from pyomo_bilevel.followers.blocking import Blocking
+from pyomo_bilevel.heuristics.base import choices_of, direct_problem, responder_of
+from pyomo_bilevel.methods.applicability import check_spread
+from pyomo_bilevel.methods.base import Method
+from pyomo_bilevel.problem.sparse import Floats, Mask, marked
+from pyomo_bilevel.search.state import Search, method_at_work
+from pyomo_bilevel.search.subsearch import Subsearch
+from pyomo_bilevel.settings.techniques import uses
+from pyomo_bilevel.tasks import work
+
+_MOST_CHOICES_UNASKED = 1e12
+_WORK_PER_NODE = 1.5e-4
+_Node = tuple[Floats, Mask]
+
+
+class Enumeration(Method):
+    name = "enumeration"
+    share = 0.03
+    head_start = 0.03
+    has_long_solves = False
+
+    def check(self, search: Search) -> None:
+        reduced = direct_problem(search)
+        if reduced is None:
+            return
+        problem, choices = reduced.problem, choices_of(search, reduced.problem)
+        if not choices.is_finite:
+            span = choices.upper - choices.lower
+            endless = choices.columns[(span > 0) & ~(choices.integer & np.isfinite(span))]
+            raise ModelError(
+                f"enumeration needs {listing(problem.names_of(endless), 3)} to be bounded "
+                "integers; use method='auto'"
+            )
+        check_spread(problem, problem.followers)
+        if search.options.method == "auto":
+            if not problem.followers or any(map(problem.is_ill_scaled, problem.followers)):
+                raise ModelError("it would be no help")
+            if choices.log_count > math.log(_MOST_CHOICES_UNASKED):
+                raise ModelError("the leader has too many choices")
+        if cause := responder_of(search, problem).why_inexact:
+            raise ModelError(f"enumeration cannot solve this model: {cause}; use method='auto'")
+
+    def run(self, search: Search) -> None:
+        reduced = direct_problem(search)
+        if reduced is None:
+            search.raise_bound(math.inf)
+            return
+        own = Subsearch(search, reduced)
+        _Tree(own).explore()
+        own.raise_bound(math.inf)
+        own.conclude()
+
+
+class _Tree:
+    def __init__(self, search: Subsearch) -> None:
+        self._search, problem = search, search.problem
+        self._responder = responder_of(search.root, problem)
+        self._choices = choices_of(search.root, problem)
+        self._blocking = Blocking(problem) if uses("settled_choices") else None
+        choices = self._choices
+        self._reach = choices.way * (choices.upper - choices.lower)
+        """The furthest that each variable can move from the base."""
+        self._step = choices.rows.values * choices.way[choices.rows.columns]
+        self._relief = np.minimum(choices.rows.values * self._reach[choices.rows.columns], 0)
+        self._log_count = choices.log_count
+        self._cuts = BendersCuts(problem, search.subsolver) if uses("benders_cuts") else None
+        self._open: Counter[int] = Counter()
+        self._taken: Counter[int] = Counter()
+        """By depth: how many changes were open, and how many got a child."""
+
+    def explore(self) -> None:
+        search, started, nodes = self._search, work.done_so_far(), 0
+        path: list[Iterator[_Node]] = [iter([(self._choices.base, self._reach != 0)])]
+        while path and not search.closed:
+            search.subsolver.seconds_left()
+            if (node := next(path[-1], None)) is None:
+                path.pop()
+                continue
+            path.append(self._children(*node, depth=len(path)))
+            nodes += 1
+            if nodes % 4 == 1:
+                each = (work.done_so_far() - started) / nodes
+                left = self._size() - nodes
+                search.root.forecasts[method_at_work()] = each * (left if left > 0 else nodes)
+
+    def _size(self) -> float:
+        kept = sum(math.log((self._taken[d] + 1) / (n + 1)) for d, n in self._open.items())
+        return math.exp(min(self._log_count + kept, 100))
+
+    def _children(self, choice: Floats, is_open: Mask, depth: int) -> Iterator[_Node]:
+        choices, rows = self._choices, self._choices.rows
+        work.spend(_WORK_PER_NODE + 2e-8 * len(rows.values))
+        spare = choices.spare(choice)
+        most = spare - rows.row_sums(self._relief * is_open[rows.columns])
+        if (most < 0).any():
+            return
+        is_open = is_open & ~marked(rows.columns[self._step > most[rows.rows]], len(choice))
+        self._open[depth] += int(is_open.sum())
+        if is_open.any() and self._is_ruled_out(choice, self._reach * is_open):
+            return
+        is_wanted = (spare >= 0).all() and not self._is_ruled_out(choice, 0 * choice)
+        pressure = self._visit(choice, is_open) if is_wanted else is_open.astype(float)
+        order = np.argsort(-pressure, kind="stable")[: np.count_nonzero(pressure)]
+        self._taken[depth] += len(order)
+        for j in order.tolist():
+            is_open[j] = False
+            for distance in range(1, int(abs(self._reach[j])) + 1):
+                child = choice.copy()
+                child[j] += choices.way[j] * distance
+                yield child, is_open
+
+    def _is_ruled_out(self, choice: Floats, changes: Floats) -> bool:
+        return self._cuts is not None and self._cuts.rules_out(choice, changes, self._search.cutoff)
+
+    def _visit(self, choice: Floats, is_open: Mask) -> Floats:
+        """Settle this choice, and say how much each open change may matter."""
+        search, blocking = self._search, self._blocking
+        point = blocking.refutation(choice, search.cutoff) if blocking else None
+        is_optimal = point is None
+        if point is None and (point := self._responder.answered(choice)) is not None:
+            if (best := self._responder.best(point, search.cutoff)) is not None:
+                search.accept(best)
+            if blocking:
+                blocking.remember(point)
+        if point is None and blocking and self._responder.is_infeasible:
+            return blocking.may_help(self._reach * is_open).astype(float)
+        if point is None or blocking is None or not is_open.any():
+            return is_open.astype(float)
+        return blocking.pressure(point, self._reach * is_open, search.cutoff, is_optimal)

@@ -1,0 +1,130 @@
+"""The reductions, in the order in which they are applied.
+
+Each keeps an optimal point, and every point of its result maps back to one of its input.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from pyomo_bilevel.backends.subsolver import Subsolver
+from pyomo_bilevel.problem.builder import Builder
+from pyomo_bilevel.problem.problem import Problem
+from pyomo_bilevel.problem.reductions.hidden_products import recover_products
+from pyomo_bilevel.problem.reductions.paths import tighten_paths
+from pyomo_bilevel.problem.reductions.presolve import presolve
+from pyomo_bilevel.problem.reductions.reduced import Reduced
+from pyomo_bilevel.problem.reductions.scaling import scale_problem
+from pyomo_bilevel.reformulation.convexity import FollowerTerms
+from pyomo_bilevel.reformulation.preparation import linearize, replace_followers
+from pyomo_bilevel.settings.techniques import uses
+
+
+class Goal(NamedTuple):
+    """What a method wants of its problem."""
+
+    takes_prices: bool = False
+    """Whether it can use products that were spelt out."""
+    tightens_paths: bool = False
+    replaced: tuple[int, ...] = ()
+    """The followers that give way to their optimality conditions."""
+    form: str = "auto"
+    """Of those conditions: also "kkt" or "strong_duality"."""
+    is_linearized: bool = False
+    is_presolved: bool = False
+
+
+class Reduction:
+    def accepts(self, problem: Problem, goal: Goal) -> bool:
+        raise NotImplementedError
+
+    def apply(self, problem: Problem, goal: Goal, subsolver: Subsolver) -> Reduced | None:
+        """None if no point is left. The result can `invert` a point."""
+        raise NotImplementedError
+
+    def variant(self, goal: Goal) -> object:
+        """The part of the goal that changes the result."""
+        return None
+
+
+def _may_drop_ties(problem: Problem) -> bool:
+    return not any(level.adverse for level in problem.followers)
+
+
+class HiddenProducts(Reduction):
+    def accepts(self, problem: Problem, goal: Goal) -> bool:
+        return goal.takes_prices and _may_drop_ties(problem) and uses("hidden_products")
+
+    def apply(self, problem: Problem, goal: Goal, subsolver: Subsolver) -> Reduced:
+        found = recover_products(problem)
+        if found is problem:
+            return Reduced.extending(problem, problem)
+        return Reduced.extending(problem, scale_problem(found), "hidden_products")
+
+
+class ShortestPaths(Reduction):
+    def accepts(self, problem: Problem, goal: Goal) -> bool:
+        return goal.tightens_paths and _may_drop_ties(problem) and bool(problem.program.products)
+
+    def apply(self, problem: Problem, goal: Goal, subsolver: Subsolver) -> Reduced:
+        return Reduced.extending(problem, tighten_paths(problem), "shortest_paths")
+
+
+class OptimalityConditions(Reduction):
+    def accepts(self, problem: Problem, goal: Goal) -> bool:
+        return bool(goal.replaced)
+
+    def apply(self, problem: Problem, goal: Goal, subsolver: Subsolver) -> Reduced:
+        builder = Builder(problem)
+        followers = [FollowerTerms(builder, k) for k in goal.replaced]
+        forms = replace_followers(builder, followers, goal.form, subsolver)
+        return Reduced.extending(problem, builder.problem(), *sorted(forms))
+
+    def variant(self, goal: Goal) -> object:
+        return goal.replaced, goal.form
+
+
+class Linearization(Reduction):
+    def accepts(self, problem: Problem, goal: Goal) -> bool:
+        return goal.is_linearized and bool(problem.program.products)
+
+    def apply(self, problem: Problem, goal: Goal, subsolver: Subsolver) -> Reduced:
+        return Reduced.extending(problem, linearize(problem, subsolver), "linearization")
+
+
+class Presolve(Reduction):
+    def accepts(self, problem: Problem, goal: Goal) -> bool:
+        return goal.is_presolved
+
+    def apply(self, problem: Problem, goal: Goal, subsolver: Subsolver) -> Reduced | None:
+        return presolve(problem)
+
+
+REDUCTIONS = (
+    HiddenProducts(),
+    ShortestPaths(),
+    OptimalityConditions(),
+    Linearization(),
+    Presolve(),
+)
+
+
+class Chain:
+    """Reduces one problem for several goals, and takes each step that they share only once."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._start = Reduced.extending(problem, problem)
+        self._known: dict[tuple[Reduction, Problem, object], Reduced | None] = {}
+
+    def reduce(self, goal: Goal, subsolver: Subsolver) -> Reduced | None:
+        result = self._start
+        for reduction in REDUCTIONS:
+            problem = result.problem
+            if reduction.accepts(problem, goal):
+                key = reduction, problem, reduction.variant(goal)
+                if key not in self._known:
+                    self._known.setdefault(key, reduction.apply(problem, goal, subsolver))
+                if (step := self._known[key]) is None:
+                    return None
+                result = result.then(step)
+        return result

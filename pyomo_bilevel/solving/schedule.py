@@ -1,0 +1,182 @@
+"""Share the work out among the methods and heuristics of one solve.
+
+Turns go round in proportion to weights, and grow with the work done. A weight has a fixed part from
+the problem's structure, and a part for how fast the task has lately closed the gap. A method that
+can tell that it will soon finish gets more. All of this counts work, so one thread is repeatable.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+
+from pyomo_bilevel.backends.base import SeemsUnbounded
+from pyomo_bilevel.errors import BilevelError
+from pyomo_bilevel.followers.ties import NoWorst
+from pyomo_bilevel.search.state import Search, Undecided
+from pyomo_bilevel.tasks import work
+from pyomo_bilevel.tasks.keyboard import pressed_at
+
+_SHORTEST_TURN, _LONGEST_TURN, _TURN_SHARE = 0.01, 0.25, 0.02
+# A task's record counts half once the solve has done this many times the work.
+_MEMORY = 1.5
+# For a first point or bound, and for any better one while the other is missing.
+_FIRST_GAIN = 0.05
+# A rate that would close this much of the gap in the work done so far earns the whole reward.
+_GOOD_PACE = 0.3
+_ERRAND_SHARE, _ERRAND_HEAD_START = 0.08, 0.2
+_SECONDS_FOR_LAST_ERRANDS = 0.5
+_SHORT_SOLVE, _WHEN_NEARLY_DONE, _HORIZON = 0.8, 6.0, 4.0
+# A share below the leader's is halved by this much work, and falls no further than to this part.
+_TRIAL_WORK, _LEAST_OF_SHARE = 0.4, 0.25
+_ENDLESS = 1000.0
+GIVES_UP = (BilevelError, Undecided, SeemsUnbounded, NoWorst)
+
+
+class Entry:
+    def __init__(self, task: work.Task, share: float, head_start: float, proves: bool) -> None:
+        self.task, self.share, self.head_start, self.proves = task, share, head_start, proves
+        self.is_resting, self.clock = True, 0.0
+        """Its work over its weight. The task with the least goes next; resting earns nothing."""
+        self.gain = self.effort = 0.0
+
+    @property
+    def rate(self) -> float:
+        return self.gain / self.effort if self.effort else 0.0
+
+
+class Schedule:
+    def __init__(self, search: Search) -> None:
+        self._search, self._entries, self._done = search, list[Entry](), 0.0
+        self._home = work.current()
+        self._errands = self.add("", self._run_errands, _ERRAND_SHARE, _ERRAND_HEAD_START)
+        self._is_on_errand = False
+
+    def add(
+        self,
+        name: str,
+        body: Callable[[], object],
+        share: float,
+        head_start: float = 0.0,
+        proves: bool = False,
+    ) -> Entry:
+        self._entries.append(Entry(work.Task(body, name, self._home), share, head_start, proves))
+        return self._entries[-1]
+
+    def run(self) -> bool:
+        """True once the search is closed or a method has finished; False if all have given up.
+
+        Raises `Stopped` when time is up.
+        """
+        try:
+            return self._take_turns()
+        except work.Stopped:
+            self._salvage()
+            raise
+        finally:
+            work.cancel([entry.task for entry in self._entries])
+
+    def _take_turns(self) -> bool:
+        search = self._search
+        while not search.closed or search.options.is_heuristic:
+            if time.perf_counter() >= min(search.deadline, pressed_at()) + self._grace():
+                raise work.Stopped
+            if (entry := self._next()) is None:
+                return False
+            self._take_turn(entry)
+            task, error = entry.task, entry.task.error
+            if isinstance(error, GIVES_UP):
+                search.shown.pop(task.name, None)
+            elif error is not None and not (search.closed and isinstance(error, work.Stopped)):
+                raise error
+            elif task.is_done and entry.proves:
+                return True
+        return True
+
+    def _grace(self) -> float:
+        return self._search.grace if self._search.incumbent is None else 0.0
+
+    def _next(self) -> Entry | None:
+        live = [entry for entry in self._entries if not entry.task.is_done]
+        provers = [entry for entry in live if entry.proves]
+        # One that expects no end is no reason to keep the user waiting once the leader gives up.
+        forecasts = (self._search.forecasts.get(entry.task.name, 0.0) for entry in provers)
+        if all(
+            entry.share < 1 and forecast > _ENDLESS
+            for entry, forecast in zip(provers, forecasts, strict=True)
+        ):
+            return None
+        first = min(provers, key=lambda entry: entry.head_start)
+        ready = [entry for entry in live if entry.head_start <= self._done or entry is first]
+        if not (self._search.errands or self._is_on_errand) and self._errands in ready:
+            ready.remove(self._errands)
+            self._errands.is_resting = True
+        now = min((entry.clock for entry in ready if not entry.is_resting), default=0.0)
+        for entry in ready:
+            entry.clock, entry.is_resting = max(entry.clock, now), False
+        return min(ready, key=lambda entry: entry.clock)
+
+    def _weight(self, entry: Entry) -> float:
+        search = self._search
+        rivals = [e for e in self._entries if not (e.is_resting or e.task.is_done)]
+        pace, best = entry.rate * self._done, max((e.rate for e in rivals), default=0) * self._done
+        worn = max(_TRIAL_WORK / (_TRIAL_WORK + entry.task.work), _LEAST_OF_SHARE)
+        weight = entry.share * (worn if entry.share < 1 else 1) + pace / max(pace, best, _GOOD_PACE)
+        forecast = search.forecasts.get(entry.task.name, math.inf) if entry.proves else math.inf
+        # It is sure to finish then, which no other can say.
+        if forecast < _SHORT_SOLVE + self._done / 4:
+            weight += _WHEN_NEARLY_DONE
+        elif forecast < _HORIZON * (self._done + _SHORT_SOLVE):
+            weight += 1.0
+        boost = search.boosts.get(entry.task.name)
+        return weight + boost() if boost else weight
+
+    def _take_turn(self, entry: Entry) -> None:
+        search, task = self._search, entry.task
+        value, bound, before = search.value, search.likely_bound, task.work
+        length = min(max(_SHORTEST_TURN, _TURN_SHARE * self._done), _LONGEST_TURN)
+        task.take_turn(length, search.deadline, self._grace())
+        used = task.work - before
+        fading = ((self._done + 1e-3) / (self._done + used + 1e-3)) ** math.log(2, _MEMORY)
+        self._done += used
+        for other in self._entries:
+            other.gain, other.effort = fading * other.gain, fading * other.effort
+        gap, left = value - bound, search.value - search.likely_bound
+        if 0 < gap < math.inf:
+            entry.gain += max(1 - left / gap, 0.0)
+        elif search.value < value or search.likely_bound > bound:
+            entry.gain += _FIRST_GAIN
+        entry.effort += used
+        # The first turn goes into looking at the problem.
+        entry.clock += used / max(self._weight(entry), float(not before))
+
+    def _run_errands(self) -> None:
+        while True:
+            self._is_on_errand = True
+            self._do_errands()
+            self._is_on_errand = False
+            work.end_turn()
+
+    def _do_errands(self) -> None:
+        errands, task = self._search.errands, work.current()
+        assert task is not None
+        while errands:
+            task.name = next(iter(errands))
+            try:
+                errands.pop(task.name)()
+            except GIVES_UP:
+                continue
+
+    def _salvage(self) -> None:
+        """Take in the points and bounds of the solves that time has cut short."""
+        search = self._search
+
+        def last_errands() -> None:
+            with search.subsolver.overtime():
+                self._do_errands()
+
+        for method, bound in list(search.shown.items()):
+            search.raise_bound(bound, method)
+        if search.errands and not search.closed:
+            work.run_alone(last_errands, search.deadline, _SECONDS_FOR_LAST_ERRANDS)

@@ -1,0 +1,137 @@
+"""Each heuristic alone: its points are feasible, and they are good."""
+
+import contextlib
+import math
+import time
+
+import numpy as np
+import pytest
+
+from pyomo_bilevel.backends.embedded import Embedded
+from pyomo_bilevel.backends.subsolver import Subsolver
+from pyomo_bilevel.followers.policy import pessimistic
+from pyomo_bilevel.followers.verification import why_not_feasible
+from pyomo_bilevel.heuristics import HEURISTICS
+from pyomo_bilevel.heuristics.rounding import rounded_choice
+from pyomo_bilevel.modeling.extraction import extract
+from pyomo_bilevel.problem.reductions.presolve import presolve
+from pyomo_bilevel.problem.reductions.scaling import scale_problem
+from pyomo_bilevel.problem.structure.choices import Choices
+from pyomo_bilevel.search.state import Search, Undecided
+from pyomo_bilevel.search.subsearch import Subsearch
+from pyomo_bilevel.settings.options import Options
+from pyomo_bilevel.tasks import work
+from tests import cases, enumeration
+from tests.generators import case, interdiction, tied_case
+from tests.nonlinear import game
+from tests.support import build, problem_of, seeds, solve, without
+
+HEURISTIC_NAMES = ("heuristics", "rounding", *(heuristic.name for heuristic in HEURISTICS))
+BY_NAME = {heuristic.name: heuristic for heuristic in HEURISTICS}
+
+
+def points_of(names, problem, amount=0.15):
+    """Every incumbent, with its value, when only these heuristics run."""
+    scaled, found = scale_problem(problem), []
+    search = Search(scaled, Options(), Subsolver(Embedded(Options())), time.perf_counter())
+    search.check = lambda point: why_not_feasible(problem, scaled, point, search.subsolver)
+    search.listeners.append(
+        lambda: found.append((search.incumbent, scaled.units.report(search.value)))
+    )
+
+    def run():
+        for heuristic in map(BY_NAME.get, names):
+            with work.budget(amount), contextlib.suppress(Undecided):
+                if heuristic.applies(search):
+                    heuristic.run(search)
+
+    work.run_alone(run, math.inf)
+    return found
+
+
+def has_follower(spec):
+    """Without one, the problem is left to the MIP solver's own heuristics."""
+    reduced = presolve(problem_of(spec)[0])
+    return reduced is not None and bool(reduced.problem.followers)
+
+
+def judged(names, spec, policy="optimistic"):
+    problem, order = problem_of(spec)
+    found = points_of(names, pessimistic(problem) if policy == "pessimistic" else problem)
+    for point, value in found:
+        whole = np.array(spec.lower, float)
+        whole[order] = point
+        assert enumeration.is_feasible(spec, whole)
+        if policy == "pessimistic":
+            assert enumeration.pessimistic_value(spec, whole) == pytest.approx(value, abs=1e-5)
+    return found[-1][1] if found else None
+
+
+@pytest.mark.parametrize("kind", ["integer", "mixed", "coupling", "equalities", "linear_coupled"])
+def test_simple_choices_give_a_first_point(kind):
+    solvable = [spec for spec, best in (case(kind, seed) for seed in seeds(8)) if best is not None]
+    found = [
+        judged(["simple_choices"], spec) is not None for spec in filter(has_follower, solvable)
+    ]
+    assert np.mean(found) >= 0.75
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "policy"),
+    [
+        ("local_search", "packing", "optimistic"),
+        ("local_search", "disguised_interdiction", "optimistic"),
+        ("local_search", "coupling", "pessimistic"),
+        ("local_search", "tied_packing", "pessimistic"),
+        ("alternating", "linear", "optimistic"),
+        ("alternating", "linear_coupled", "optimistic"),
+    ],
+)
+def test_they_reach_the_optimum_of_most_small_problems(name, kind, policy):
+    reached = []
+    for seed in seeds(5):
+        spec, best = tied_case(kind, seed, policy) if policy == "pessimistic" else case(kind, seed)
+        value = judged(["simple_choices", name], spec, policy)
+        assert value is None or spec.sense * (value - best) >= -1e-5
+        reached += (
+            []
+            if best is None or not has_follower(spec)
+            else [value == pytest.approx(best, abs=1e-4)]
+        )
+    assert np.mean(reached) >= 0.75
+
+
+@pytest.mark.parametrize("kind", ["priced_linear", "priced_mixed", "quadratic", "tolls"])
+def test_with_products_they_never_beat_the_optimum(kind):
+    for seed in seeds(2):
+        problem, best = game(kind, seed)
+        found = points_of(BY_NAME, extract(problem.model()).problem)
+        assert bool(found) == (best is not None)
+        assert all(value >= best - 1e-4 for _, value in found)
+
+
+def test_alternating_steps_back_from_an_edge_that_is_not_attained():
+    problem = extract(cases.moore_bard_1(x=cases.REAL)).problem
+    assert 22.49 < points_of(["alternating"], problem, 0.5)[-1][1] < 22.5
+
+
+def test_rounding_keeps_within_the_budget():
+    spec = interdiction(1, items=12)
+    problem, order = problem_of(spec)
+    choices, ((prices, _, budget),) = Choices(problem), spec.leader_rows
+    choice = rounded_choice(choices, np.full(12, 0.6))
+    assert budget - 5 < prices[np.array(order)[choices.columns]] @ choice <= budget
+
+
+@pytest.mark.parametrize("name", HEURISTIC_NAMES)
+def test_each_can_be_switched_off(name, monkeypatch):
+    acted = set()
+    monkeypatch.setattr(Subsearch, "suggest", lambda *_: acted.update(["rounding"]))
+    for heuristic in HEURISTICS:
+        monkeypatch.setattr(heuristic, "head_start", 0)
+        monkeypatch.setattr(heuristic, "run", lambda _, name=heuristic.name: acted.add(name))
+    models = [cases.high_point_trap(x=cases.REAL), build(interdiction(1, items=14, knapsacks=2))]
+    with without(name, "settled_choices"):
+        for m in models:
+            solve(m)
+    assert acted == (set() if name == "heuristics" else set(HEURISTIC_NAMES[1:]) - {name})
