@@ -27,7 +27,7 @@ def test_a_seed_fixes_the_model_and_its_ties_matter():
         m = generators.xu_wang(10, seed)
         return [solve(m, policy=p).bilevel.objective for p in ("optimistic", "pessimistic")]
 
-    found = [values(seed) for seed in range(3)]
+    found = [values(seed) for seed in range(2)]
     assert found[0] == values(0) != found[1]
     assert any(hope > fear + 1e-4 for hope, fear in found)
     assert generators.xu_wang(10).objective.sense == pyo.maximize

@@ -14,11 +14,10 @@ from typing import Any
 from pyomo_bilevel.tasks import keyboard
 
 
-def _listen(problem: Any, started: float) -> int:
+def _listen(problem: Any, started: float) -> None:
     keyboard.rearm()
     if keyboard.pressed_since(started):
         problem.interrupt()
-    return 0
 
 
 @contextlib.contextmanager

@@ -11,7 +11,7 @@ from pyomo_bilevel import Follower, ModelError
 from tests import enumeration
 from tests.generators import CONVEX_KINDS, KINDS, TIED_KINDS, case, general, tied_case
 from tests.nonlinear import game
-from tests.support import assert_agrees, build, close_to, solve, value_by
+from tests.support import assert_agrees, build, close_to, value_by
 
 INTERFACES = {
     "HiGHS": ["highs", "appsi_highs"],
@@ -123,12 +123,14 @@ def open_product(seed, name):
     m.share = pyo.Var(range(count), bounds=(0, 5))
     m.budget = pyo.Constraint(expr=sum(m.share.values()) <= budget)
     m.cost.expr -= int(spec.sense) * pyo.prod(m.share.values())
-    if takes_products(name):
-        best = None if best is None else best - spec.sense * (budget / count) ** count
+    best = None if best is None else best - spec.sense * (budget / count) ** count
+    try:
         assert value_by("bilevel_bc", m, mip_solver=name) == close_to(best)
+    except ModelError as error:
+        assert not takes_products(name) and "leave it unset" in str(error)
     else:
-        with pytest.raises(ModelError, match="leave it unset"):
-            solve(m, mip_solver=name)
+        # The linear rows alone may show that there is no point.
+        assert takes_products(name) or best is None
 
 
 _GAMES = ("chains", "linear_follower", "priced_integers", "quadratic", "tolls")

@@ -18,6 +18,8 @@ from tests.generators import case
 from tests.support import Condition, assert_agrees, seeds, solve
 
 ALWAYS = ("free_integers", "equalities", "sos1", "open_product")
+# Tests that wait take one interface of each solver and of each generation, unless effort is raised.
+WAITED_FOR = ALL if len(seeds(1)) > 1 else [*USUAL, "appsi_cbc", "gurobi", "xpress_direct_v2"]
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -25,16 +27,18 @@ def test_agrees_with_enumeration(name):
     usable(name)
     for seed in seeds(1):
         # The interfaces take turns at the other kinds.
-        turn, stride = seed + ALL.index(name), 3 if name in USUAL else 12
+        turn, stride = seed + ALL.index(name), 4 if name in USUAL else 12
         for kind in (*ALWAYS, *list(CHECKS)[turn % stride :: stride]):
             print(kind, "seed", turn)
             CHECKS[kind](turn, name)
 
 
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", WAITED_FOR)
 def test_at_the_time_limit_the_point_and_the_bound_are_kept(name):
+    # The first use of an interface probes it, and may wait for its licence.
+    solve(cases.moore_bard_1(), mip_solver=usable(name))
     m = market_split()
-    results = solve(m, mip_solver=usable(name), time_limit=3.5 if name == "glpk" else 0.8)
+    results = solve(m, mip_solver=name, time_limit=3.5 if name == "glpk" else 0.8)
     assert results.solver.termination_condition == Condition.maxTimeLimit
     if name != "appsi_cbc":  # At a limit, this one passes on neither.
         assert -1.001 <= results.bilevel.bound < results.bilevel.objective

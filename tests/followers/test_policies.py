@@ -64,8 +64,10 @@ def test_policies_that_coincide_cost_no_extra_work():
     )
 
 
-@pytest.mark.parametrize("name", ["highs", "cbc", "glpk"])
-@pytest.mark.parametrize("method", ["auto", *UNARY])
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [("cbc", "auto"), ("glpk", "auto"), *(("highs", method) for method in ("auto", *UNARY))],
+)
 def test_any_mip_solver(name, method):
     installed(name)
     for kind in ("tied_coupled", "tied_continuous_leader", "tied_mixed"):

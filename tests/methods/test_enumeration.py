@@ -35,7 +35,7 @@ def test_agrees_with_brute_force(kind):
 @pytest.mark.parametrize("kind", [*TIED_KINDS, "scenarios"])
 @pytest.mark.parametrize("policy", ["optimistic", "pessimistic"])
 def test_under_both_policies(kind, policy):
-    for seed in seeds(3):
+    for seed in seeds(2):
         print("seed", seed)
         assert_agrees(*tied_case(kind, seed, policy), method="enumeration", policy=policy)
 

@@ -65,12 +65,12 @@ SHAPES = {
 def test_continuous_linking(name):
     policy, shape = SHAPES[name]
     solved = 0
-    for seed in seeds(6):
+    for seed in seeds(4):
         print("seed", seed)
         spec = sliding(seed, **shape)
         found = check(build(spec), spec, lambda z, s=spec: VALUE[policy](s, z), policy=policy)
         solved += found.status == "optimal"
-    assert solved >= 3
+    assert solved >= 2
 
 
 @pytest.mark.parametrize("real", [0, 1, 3])

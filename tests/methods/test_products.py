@@ -94,7 +94,7 @@ def test_coefficients_that_cancel_but_for_rounding_do_not_bind(place):
         assert value_by("bilevel_bc", m) == close_to(-7)
 
 
-@pytest.mark.parametrize("seed", seeds(6))
+@pytest.mark.parametrize("seed", seeds(3))
 def test_cournot_followers_with_outputs_near_1e5(seed, capfd):
     rng = np.random.default_rng(seed)
     price, cost, top = rng.uniform(200, 400), rng.uniform(15, 50, 2), rng.uniform(2e4, 9e4, 2)

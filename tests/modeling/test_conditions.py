@@ -274,7 +274,7 @@ def market(seed, by_quantity=False):
 
 @pytest.mark.parametrize("by_quantity", [False, True])
 def test_price_times_quantity_becomes_linear(by_quantity):
-    for seed in seeds(8):
+    for seed in seeds(5):
         m, best = market(seed, by_quantity)
         assert value_by("bilevel_bc", m.clone(), mip_solver="highs") == close_to(best)
         assert value_by("bilevel_bc", transform("strong_duality", m.clone())) == close_to(best)

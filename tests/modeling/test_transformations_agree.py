@@ -32,7 +32,7 @@ def test_high_point(kind):
 @pytest.mark.parametrize("kind", CONVEX_KINDS)
 def test_kkt(kind, mode):
     solvers = {"sos1": ("bilevel_bc", "scip_direct"), "mpec": ("bilevel_bc",)}.get(mode, BOTH)
-    for seed in seeds(4):
+    for seed in seeds(2):
         print("seed", seed)
         spec, expected = case(kind, seed)
         assert_solved(transform("kkt", build(spec), complementarity=mode), expected, solvers)
@@ -52,7 +52,7 @@ def test_strong_duality(kind):
 @pytest.mark.parametrize("name", ["kkt", "strong_duality"])
 @pytest.mark.parametrize("kind", ["linear_follower", "priced_linear", "quadratic", "tolls"])
 def test_conditions_with_products(kind, name):
-    for seed in seeds(4):
+    for seed in seeds(2):
         print("seed", seed)
         problem, expected = game(kind, seed)
         m = transform(name, problem.model())

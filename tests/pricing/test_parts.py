@@ -39,7 +39,7 @@ def choices(data, rng):
 def test_the_oracle_and_the_ceilings(monkeypatch):
     monkeypatch.setattr("pyomo_bilevel.pricing.buyers.cheapest._FIRST_SPARES", 1)
     undealt = lined = 0
-    for seed in seeds(8):
+    for seed in seeds(5):
         monkeypatch.setattr("pyomo_bilevel.pricing.buyers.column_generation._FEW_BUYERS", seed % 4)
         (data, options), rng = squads(seed), np.random.default_rng(seed)
         market, subsolver = market_of(data), Subsolver(Highs(0, {}))

@@ -44,7 +44,10 @@ def test_ties_along_a_ray(x, harm, coupling, policy, status, expected):
 
 @pytest.mark.parametrize("policy", ["optimistic", "pessimistic"])
 @pytest.mark.parametrize("x", [cases.WHOLE, cases.REAL])
-def test_the_kinds_of_unboundedness_are_told_apart(x, policy):
+def test_the_kinds_of_unboundedness_are_told_apart(x, policy, monkeypatch):
+    monkeypatch.setattr("pyomo_bilevel.followers.evaluation._PATIENCE", 30)
+    monkeypatch.setattr("pyomo_bilevel.methods.infimum.engine._PATIENCE", 30)
+
     def outcome(leader, follower, rows):
         m = cases.two_variables(leader, follower, rows, x=x)
         m.follower.idle = pyo.Var(within=pyo.Binary)

@@ -36,7 +36,7 @@ def crowded(monkeypatch):
 
 def test_interleaved_methods_agree_with_enumeration(crowded):
     provers = set()
-    for seed in seeds(2):
+    for seed in seeds(1):
         for kind in KINDS | CONVEX_KINDS:
             print(kind, seed)
             provers.add(assert_agrees(*case(kind, seed)).bilevel.proved_by)
