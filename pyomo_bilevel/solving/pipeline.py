@@ -33,7 +33,7 @@ from pyomo_bilevel.tasks import work
 from pyomo_bilevel.tasks.keyboard import ctrl_c_ends_time, pressed_at
 
 _COUNTS = ("rounds", "nodes", "cuts", "follower_solves", "subsolves")
-_SECONDS_TO_VERIFY = 1.0
+_SECONDS_TO_VERIFY = 0.6
 _HEARTBEAT_SECONDS = 1.0
 _SECONDS_TO_DIAGNOSE = 1.0
 _Ending = tuple[Termination, str]
