@@ -41,7 +41,10 @@ class SimpleChoices(Heuristic):
             if search.problem.program.admits(start):
                 search.accept(start)
             return
-        search.boosts[self.name] = lambda: _FIRST_BOOST
+        # An integer follower may be slow to answer, and the engines ask it early on anyway.
+        problem = search.problem
+        is_integer = any(problem.program.integer[f.columns].any() for f in problem.followers)
+        search.boosts[self.name] = lambda: 0.0 if is_integer else _FIRST_BOOST
         trials = Trials.of(search)
         if search.start is not None:
             trials.run(trials.search.projected(search.start)[trials.choices.columns])

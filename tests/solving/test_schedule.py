@@ -166,3 +166,22 @@ def test_an_endless_enumeration_does_not_outlast_the_leading_method(monkeypatch)
     monkeypatch.setattr(Enumeration, "run", endless)
     with pytest.raises(SubsolverError, match="fell over"):
         solve(build(interdiction(1)))
+
+
+def test_a_forecast_that_is_not_renewed_wears_off(monkeypatch):
+    def boasting(self, search):
+        search.forecasts["enumeration"] = 0.01
+        while True:
+            spent.append(1e-2)
+            work.spend(1e-2)
+
+    def steady(self, search):
+        for _ in range(100):
+            work.spend(1e-2)
+        search.raise_bound(math.inf)
+
+    spent = []
+    monkeypatch.setattr(Enumeration, "run", boasting)
+    monkeypatch.setattr(BranchAndCut, "run", steady)
+    assert solve(build(interdiction(1))).bilevel.proved_by == "branch_and_cut"
+    assert 0 < sum(spent) < 0.3
