@@ -17,10 +17,11 @@ class ProgressTable:
 
     def __init__(self, title: str) -> None:
         self._title, self._stream = title, sys.stdout
-        if sys.stdout is not None and sys.stdout is sys.__stdout__:
+        real = sys.__stdout__
+        if real is not None and self._stream is real:
             # Pyomo takes standard output away while one of its solvers runs.
-            sys.stdout.flush()
-            self._stream = open(os.dup(1), "w", encoding=sys.stdout.encoding, errors="replace")  # noqa: SIM115
+            real.flush()
+            self._stream = open(os.dup(1), "w", encoding=real.encoding, errors="replace")  # noqa: SIM115
             weakref.finalize(self, self._stream.close)
         self._shown: Progress | None = None
         self._held: Progress | None = None
