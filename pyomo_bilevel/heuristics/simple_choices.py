@@ -44,7 +44,9 @@ class SimpleChoices(Heuristic):
         # An integer follower may be slow to answer, and the engines ask it early on anyway.
         problem = search.problem
         is_integer = any(problem.program.integer[f.columns].any() for f in problem.followers)
-        search.boosts[self.name] = lambda: 0.0 if is_integer else _FIRST_BOOST
+        # A Pyomo solver cannot pause, so it would not hand the turn back.
+        can_wait = is_integer and search.options.mip_solver is None
+        search.boosts[self.name] = lambda: 0.0 if can_wait else _FIRST_BOOST
         trials = Trials.of(search)
         if search.start is not None:
             trials.run(trials.search.projected(search.start)[trials.choices.columns])
