@@ -28,6 +28,7 @@ TRIALS = {
     "fractional_cuts": ("firefighter|^knapsack", 5),
     "projection": ("firefighter|^knapsack", 5),
     "reply_pool": ("generalized", 5),
+    "decision_diagram": ("p0201", 20),
     "worst_first": ("zhang", 5, "--policy=pessimistic"),
     "rounded_choices": ("^knapsack", 5, "--method=follower_optimality"),
     "big_m_by_variable": ("^knapsack", 5, "--method=follower_optimality"),
@@ -37,7 +38,8 @@ HARD = {
     "knapsack": ("^kp/.*KP-[12]00-100-[48]|OR5x100-0.75_[189].*100", 5),
     "covering": ("bcpins.*(10_9|12_7|12_9_1)", 5),
     "relaxed_follower": ("OR(5x100-0.[25]|10x250)", 5),
-    "early_stop": ("OR(5x100-0.50|10x100-0.25)", 20),
+    "conflict_groups": ("normalClique", 5),
+    "early_stop": ("OR(5x100-0.[25]|10x250|30x100-0.5)", 10),
 }
 # No instance has many followers. technique: (models, seconds).
 SCENARIOS = [functools.partial(scenarios.build, kind, 50) for kind in scenarios.KINDS]

@@ -78,6 +78,7 @@ def _parser() -> argparse.ArgumentParser:
     solve = on_instance("solve", _solve, "solve one instance")
     solve.add_argument("--json", type=Path, metavar="OUT", help="write the solution here")
     solve.add_argument("--quiet", action="store_true", help="print no progress table")
+    solve.add_argument("--scheduler", metavar="ADDRESS", help="spread it over this Dask cluster")
 
     check = on_instance("check", _check, "check an instance, or a solution of it")
     check.add_argument("solution", type=Path, nargs="?", help="a JSON file, as `solve` writes")
@@ -144,7 +145,15 @@ def _solve(given: argparse.Namespace, options: Options) -> int:
     started = time.perf_counter()
     _check_writable(given.json, _files_of(given.file, given.aux))
     problem = read_problem(given.file, given.aux)
-    result = solving.solve(problem, options.updated({"tee": not given.quiet}), started)
+    options = options.updated({"tee": not given.quiet})
+    if given.scheduler is None:
+        result = solving.solve(problem, options, started)
+    else:
+        from pyomo_bilevel.tasks.executors import dask_cluster  # Loads subprocess.
+
+        options.check_together(has_executor=True)
+        with dask_cluster(given.scheduler) as client:
+            result = solving.solve(problem, options, started, executor=client)
     if given.json is not None:
         write_solution(given.json, problem, result)
     if given.quiet:

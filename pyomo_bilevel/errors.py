@@ -32,6 +32,13 @@ class SubsolverError(BilevelError, RuntimeError):
     """The MIP solver underneath failed, or gave an answer that does not check out."""
 
 
+class Inconclusive(Exception):
+    """A method cannot go on, though another may. It never reaches the user."""
+
+
+GIVES_UP = (BilevelError, Inconclusive)
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of a message about a misspelt word: the nearest known one, or all of them."""
     choices = list(known)

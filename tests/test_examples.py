@@ -18,9 +18,14 @@ LAST_LINES = {
     "strategic_bidding.py": "profit = 5250",
     # From a grid of quarter cents.
     "retail_tariff.py": "profit = 423.75 cents",
+    # As published by Zeng and Zhao (2013).
+    "robust_location.py": "cost = 33680",
+    # From the closed form of the firms' equilibrium.
+    "cournot_market.py": "profit = 729.0",
     # The rest are from trying every leader choice.
     "knapsack_interdiction.py": "loss = 15",
     "shortest_path_interdiction.py": "hours = 12",
+    "fortification.py": "cost = 265",
     "grid_attack.py": "shed = 78.0 MW",
     "facility_location.py": "profit = 28",
     "many_scenarios.py": "cap = 100, mean harm = 444.42",

@@ -111,6 +111,13 @@ def follower(path, **options):
     return change
 
 
+def opposed(m):
+    """The leader sides with the last mover, against the follower between them."""
+    m.f.g.w.setlb(1)
+    m.f.cost.expr = -m.f.y - m.f.g.w
+    m.cost.expr = m.f.y + m.f.g.w - 3
+
+
 def priced(m):
     m.price = pyo.Constraint(expr=m.f.dual(m.f.row) <= 0)
 
@@ -263,7 +270,7 @@ def knowing(replies, most=1000):
 # fmt: off
 OTHER = model()
 DISC = {"rows": lambda x, y, z: y**2 <= x}
-GAMS = {"rows": lambda x, y, z: z == (y - x) ** 2, "cost": lambda x, y, z: z}
+RING = {"rows": lambda x, y, z: y**2 >= x}
 SQUARE = {"rows": lambda x, y, z: y >= 0, "cost": lambda x, y, z: (y - x) ** 2}
 CONCAVE = {"cost": lambda x, y, z: -(y**2)}
 TOLL = {"lead": lambda x, y, z: -x * y, "cost": lambda x, y, z: (x - 2) * y}
@@ -276,22 +283,21 @@ MODELS = [
     ("expected a Pyomo model", -3, lambda ok: value(model() if ok else "model")),
     ("call create_instance()", -3, lambda ok: value(abstract().create_instance() if ok else abstract())),
     ("solve the model that holds it", -3, lambda ok: value(model() if ok else OTHER.f)),
-    ("move it out", -3, lambda ok: of(follower("g" if ok else "f.g"))),
+    ("are not opposed; give them the same terms", -2, lambda ok: of(follower("f.g"), ok and opposed)),
     ("move it to a plain Block", -3, lambda ok: of(put("d", lambda m: pyo.Block() if ok else Disjunct()), follower("d.g"))),
     ("give it to one of them", -3, lambda ok: of(follower("g", variables=lambda m: [] if ok else [m.f.y]))),
     ("is not part of its model", -3, lambda ok: of(follower("g", variables=lambda m: [] if ok else [OTHER.x]))),
     ("which is not a Var", -3, lambda ok: of(var("u"), follower("g", variables=lambda m: [m.u if ok else "u"]))),
     ("deactivate all but one", -3, lambda ok: of(put("more", lambda m: pyo.Objective(expr=m.x)), ok and off("more"))),
     ("declare one inside it", -3, lambda ok: of(off("f.cost"), ok and put("f.aim", lambda m: pyo.Objective(expr=-m.f.y)))),
-    ("move the link to the leader", -3, lambda ok: of(follower("g"), row("link" if ok else "g.link", lambda m: m.g.w >= m.f.y - 3))),
+    ("the worst equilibrium cannot be searched for; use policy='optimistic'", -3, lambda ok: wary(ok, follower("g"), row("g.link", lambda m: m.g.w >= m.f.y - 3))),
     ("use SolverFactory('bilevel_bc')", -3, lambda ok: of() if ok else pyo.SolverFactory("highs").solve(model())),
     ("has a value", -2, lambda ok: of(param(**{"initialize": 1} if ok else {}))),
     ("check the values of the Params", -2, lambda ok: of(param(initialize=int(ok)))),
     ("not finite; check its data", -3, lambda ok: of(lead=lambda x, y, z: x - (2 if ok else math.inf) * y)),
     ("use larger units", -3, lambda ok: of(var("u"), row("big", lambda m: m.u >= (1e3 if ok else 1e21)))),
     ("choose among its values with binary", -3, lambda ok: of(var("u", within=pyo.Binary if ok else pyo.Set(initialize=[0, 3])), row("pick", lambda m: m.x == m.u * (3 if ok else 1)))),
-    ("not a sum of products of variables; rewrite it, or fix", 1, lambda ok: of(ok and (lambda m: m.x.fix(0)), lead=lambda x, y, z: pyo.exp(x) - y)),
-    ("a power above 16", 0, lambda ok: of(ok and (lambda m: m.x.fix(1)), lead=lambda x, y, z: x**17 - y)),
+    ("holds sin", 0, lambda ok: of(ok and (lambda m: m.x.fix(0)), lead=lambda x, y, z: pyo.sin(x) - y)),
     ("only SOS1 is supported; write it with binary", -3, lambda ok: of(one_of_two("") if ok else sos("s", 2))),
     ("pw_repn='INC'", -3, lambda ok: of(var("u"), piecewise("INC" if ok else "SOS2"))),
     ("in a follower; write it with binary", -3, lambda ok: of(one_of_two("f.") if ok else sos("f.s"))),
@@ -320,19 +326,15 @@ MULTIPLIERS = [
 ]
 
 FOLLOWERS = [
-    ("replace 'f.row' by bounds or constraints that are linear", -3, lambda ok: of(**{} if ok else DISC)),
-    ("make variables bounded integers", -1, lambda ok: of(**DISC, y=Z if ok else R)),
-    ("and 'f.row' is not linear in its variables. To solve it, replace", -3, lambda ok: of(x=R, **{} if ok else DISC)),
-    ("put the expression for 'f.z' in the Objective", -3, lambda ok: of(**SQUARE if ok else GAMS)),
-    ("drop 'f.row' and put the expression", -3, lambda ok: of(x=R, **SQUARE if ok else GAMS)),
-    ("Objective itself, and make 'f.b' continuous", -3, lambda ok: of(var("f.b", within=R if ok else Z), row("f.cap", lambda m: m.f.b == m.f.y), **SQUARE if ok else GAMS)),
-    ("give it an objective that is linear or convex", -3, lambda ok: of(**{} if ok else CONCAVE)),
+    ("replace 'f.row' by constraints that are linear", -3, lambda ok: of(x=R, **{} if ok else RING)),
+    ("Make those bounded integers", -6, lambda ok: of(x=Z if ok else R, **RING)),
+    ("give it an objective that is linear or convex", -3, lambda ok: of(x=R, **{} if ok else CONCAVE)),
     ("Solve the model as it is", -1, lambda ok: by("auto" if ok else "kkt", **DISC, y=Z)),
     ("assume_integral=True", -3, lambda ok: after("kkt", model(var("f.w", within=Z, bounds=(0, 1)), row("f.cap", lambda m: 2 * m.f.w + m.f.y <= 9), y=Z), assume_integral=ok)),
     ("use method='kkt'", -3, lambda ok: by("kkt" if ok else "branch_and_cut", **SQUARE)),
     ("Use method='auto'", -3, lambda ok: by("auto" if ok else "value_function", follower("g"), lambda m: setattr(m.g.w, "domain", Z), row("g.cap", lambda m: m.g.w <= m.x), x=R, **SQUARE)),
     ("Use policy='optimistic'", -3, lambda ok: wary(ok, row("f.cap", lambda m: m.f.z <= 9), **SQUARE, **TIED)),
-    ("or use policy='optimistic', and replace", -3, lambda ok: wary(ok, **TIED, **{} if ok else DISC)),
+    ("cannot be searched for the worst; use policy='optimistic'", -1, lambda ok: wary(ok, **TIED, **DISC)),
     ("branch_and_cut cannot be used", -3, lambda ok: by("auto" if ok else "branch_and_cut", x=R, y=Z)),
     ("needs a linear relaxation", -3, lambda ok: by("auto" if ok else "branch_and_cut", sos("s"))),
     ("no_good cannot solve follower", -3, lambda ok: by("auto" if ok else "no_good")),
@@ -408,6 +410,9 @@ OPTIONS = [
     ("only to method='moore_bard'", -3, lambda ok: value(model(), variant=1, method="moore_bard" if ok else "auto")),
     ("use time_limit", -3, lambda ok: value(model(), **{"time_limit" if ok else "node_limit": 9})),
     ("takes no threads or warmstart", -3, lambda ok: value(model(), method="moore_bard", warmstart=not ok)),
+    ("executor cannot be used with threads", -3, lambda ok: value(model(), executor=ThreadPoolExecutor(1), threads=2 - ok)),
+    ("executor cannot be used with mip_solver", -3, lambda ok: value(model(), executor=ThreadPoolExecutor(1), mip_solver=None if ok else "highs")),
+    ("executor must be a concurrent.futures", -3, lambda ok: value(model(), executor=ThreadPoolExecutor(1) if ok else 2)),
     ("did you mean 'dominance'", -3, lambda ok: lacking("dominance" if ok else "dominanse")),
     ("even for one", -3, lambda ok: batch([model()] if ok else model())),
     ("solve one model to see it", -3, lambda ok: value(model(), tee=True) if ok else batch([model()], tee=True)),

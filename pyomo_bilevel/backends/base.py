@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
-from pyomo_bilevel.errors import SubsolverError
-from pyomo_bilevel.problem.program import Program
+from pyomo_bilevel.errors import Inconclusive, SubsolverError
+from pyomo_bilevel.problem.program import Program, Row
 from pyomo_bilevel.problem.sparse import Floats
 from pyomo_bilevel.tasks.work import Stopped
 
@@ -49,7 +49,7 @@ class Outcome:
     """Worse points found on the way, unchecked."""
 
 
-class SeemsUnbounded(Exception):
+class SeemsUnbounded(Inconclusive):
     """A solver found no floor to a program with products, where `ray` cannot tell beforehand."""
 
 
@@ -63,14 +63,48 @@ class TimeUp(Stopped):
 INFEASIBLE = Outcome(Stop.INFEASIBLE, bound=math.inf)
 
 
+class Subtree(NamedTuple):
+    """An open node of a tree, by all that was decided on the way to it."""
+
+    bound: float
+    limits: tuple[tuple[int, float, bool], ...] = ()
+    """A column, a new bound for it, and whether that is its upper one."""
+    rows: tuple[Row, ...] = ()
+    estimate: float = -math.inf
+    """Of its best point; it only orders the search."""
+
+
+class Forest(NamedTuple):
+    subtrees: Sequence[Subtree]
+    pseudocosts: Mapping[str, Floats]
+    """What each branching rule has learnt, so that the next tree need not learn it again."""
+    program: Program | None = None
+    """The one that they are nodes of, if the next tree could not tell."""
+
+
+class Handover(NamedTuple):
+    """Lets a tree pass open nodes to another. A solver that cannot searches the whole program."""
+
+    start: Forest | None
+    """If there is one, nothing else needs to be searched."""
+    is_wanted: Callable[[], bool]
+    give: Callable[[Forest], None]
+
+
 class Watcher(Protocol):
     """Follows one long solve. The solver's callbacks call it, so it must only take note."""
+
+    handover: Handover | None = None
 
     @property
     def cutoff(self) -> float:
         """It may fall during the solve."""
 
     def show_bound(self, bound: float) -> None: ...
+
+    def withdraw(self) -> None:
+        """The bounds that were shown have turned out to be wrong."""
+        return
 
     def show_point(self, point: Floats) -> None: ...
 

@@ -64,7 +64,7 @@ class Embedded(Backend):
 
     def solve(self, program: Program, seconds: float, cutoff: float, effort: Effort) -> Outcome:
         deadline, self._latest = time.perf_counter() + seconds, None
-        if program.open_products:
+        if program.is_spatial:
             from pyomo_bilevel.backends.spatial import solve_with_products
 
             self.name = "SCIP"

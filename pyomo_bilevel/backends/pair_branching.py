@@ -28,20 +28,22 @@ _BEFORE_SOS1 = 200
 _WORK_PER_STEP = 1.5e-4
 
 
-def add_pair_branching(model: pyscipopt.Model, program: Program, variables: list[Any]) -> None:
+def add_pair_branching(
+    model: pyscipopt.Model, program: Program, variables: list[Any]
+) -> Floats | None:
+    """Returns the record that it keeps its pseudocosts in, if there are pairs."""
     pairs = np.array([s for s in program.sos1 if len(s) == 2], np.intp).reshape(-1, 2)
     pairs = pairs[(program.lower[pairs] == 0).all(axis=1)]
-    if len(pairs):
-        columns = np.append(pairs, np.repeat(np.flatnonzero(program.integer), 2))
-        # Such a variable has no bounds of its own to branch on.
-        model.setParam("presolving/donotmultaggr", True)
-        model.includeConshdlr(
-            _Handler([variables[j] for j in columns.tolist()], pairs.size),
-            "pairs",
-            "picks what to branch on",
-            enfopriority=_BEFORE_SOS1,
-            needscons=False,
-        )
+    if not len(pairs):
+        return None
+    columns = np.append(pairs, np.repeat(np.flatnonzero(program.integer), 2))
+    # Such a variable has no bounds of its own to branch on.
+    model.setParam("presolving/donotmultaggr", True)
+    handler = _Handler([variables[j] for j in columns.tolist()], pairs.size)
+    model.includeConshdlr(
+        handler, "pairs", "picks what to branch on", enfopriority=_BEFORE_SOS1, needscons=False
+    )
+    return handler.record
 
 
 class _Handler(pyscipopt.Conshdlr):
@@ -51,7 +53,9 @@ class _Handler(pyscipopt.Conshdlr):
         self._originals, self._variables, self._zeroing = variables, list[Any](), zeroing
         ways = np.arange(len(variables))
         self._is_up = (ways >= zeroing) & (ways % 2 == 1)
-        self._gains, self._counts, self._targets, self._moves = np.zeros((4, len(ways)))
+        self.record = np.zeros((2, len(ways)))
+        self._gains, self._counts = self.record
+        self._targets, self._moves = np.zeros((2, len(ways)))
         self._open: dict[int, tuple[int, float, float]] = {}
         """For each child: its way, how far that moves the variable, and the parent's bound."""
 

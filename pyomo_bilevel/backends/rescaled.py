@@ -19,7 +19,7 @@ class Rescaled(Backend):
         self._inner, self.name, self.precision = inner, inner.name, inner.precision
 
     def solve(self, program: Program, seconds: float, cutoff: float, effort: Effort) -> Outcome:
-        size = np.maximum(np.abs(program.lower), np.abs(program.upper))
+        size = program.reach
         size = np.where(~program.integer & (size > 0) & np.isfinite(size), size, 1.0)
         unit = np.exp2(np.round(np.log2(size)))
         program = program.in_units(unit)

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pyscipopt
-from pyscipopt.scip import Expr, ExprCons, Term
 
 from pyomo_bilevel.backends.base import (
     INFEASIBLE,
@@ -23,17 +22,18 @@ from pyomo_bilevel.backends.base import (
 )
 from pyomo_bilevel.backends.chatter import without_chatter
 from pyomo_bilevel.backends.pair_branching import add_pair_branching
+from pyomo_bilevel.backends.scip_handover import add_handover
+from pyomo_bilevel.backends.scip_model import load
 from pyomo_bilevel.backends.solver_table import SCIP
-from pyomo_bilevel.backends.work_model import iteration_work, load_work, tree_iteration_work
+from pyomo_bilevel.backends.work_model import iteration_work, tree_iteration_work
 from pyomo_bilevel.errors import OptionError, SubsolverError
-from pyomo_bilevel.problem.program import Program, Row
+from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.settings import tolerances
 from pyomo_bilevel.settings.techniques import uses
 from pyomo_bilevel.tasks import work
 from pyomo_bilevel.tasks.keyboard import pressed_since
 
 _FEW_NODES = 500
-_WORK_TO_START = 4e-3
 _NONLINEAR_FACTOR, _PLAIN_FACTOR = 6, 0.5
 _ITERATIONS_PER_NODE = 6
 _ITERATIONS_PER_PRESOLVE_ROUND = 100
@@ -52,15 +52,15 @@ class Scip(Backend):
 
     def solve(self, program: Program, seconds: float, cutoff: float, effort: Effort) -> Outcome:
         with without_chatter():
-            is_plain = effort is Effort.PLAIN and not program.open_products
+            is_plain = effort is Effort.PLAIN and not program.is_spatial
             model = self._model(program, is_plain)
             found, has_ended = _run(model, program, seconds, cutoff, self.watcher, is_plain)
         if not has_ended:
             raise SubsolverError("SCIP stopped at the node limit in mip_options")
         return found
 
-    def with_gap(self, absolute: float) -> Scip:
-        return Scip(self._seed, {**self._options, "limits/absgap": absolute})
+    def with_option(self, name: str, value: object) -> Scip:
+        return Scip(self._seed, {**self._options, name: value})
 
     def probe(self, program: Program, seconds: float, cutoff: float) -> Outcome:
         """A short search. Its end counts as a time limit."""
@@ -71,7 +71,7 @@ class Scip(Backend):
 
     def _model(self, program: Program, is_plain: bool = False) -> pyscipopt.Model:
         model = new_model(self._seed)
-        if program.open_products:
+        if program.is_spatial:
             model.setParams(SCIP.products)
         elif is_plain:
             lighten(model)
@@ -102,8 +102,11 @@ def _run(
     try:
         deadline = time.perf_counter() + seconds
         variables = load(model, program)
-        if watcher is not None and not program.open_products and uses("pair_branching"):
-            add_pair_branching(model, program, variables)
+        pair_costs = None
+        if watcher is not None and not program.is_spatial and uses("pair_branching"):
+            pair_costs = add_pair_branching(model, program, variables)
+        if is_plain and watcher is not None and watcher.handover is not None:
+            add_handover(model, variables, watcher.handover, pair_costs)
         model.setParam("limits/time", min(max(deadline - time.perf_counter(), 0.0), 1e20))
         if math.isfinite(cutoff):
             model.setObjlimit(cutoff)
@@ -126,7 +129,7 @@ class Meter:
 
     def __init__(self, program: Program, is_plain: bool = False, has_cuts: bool = True) -> None:
         self._each, self._counted = tree_iteration_work(program), 0
-        self._each *= _NONLINEAR_FACTOR if program.open_products else 1
+        self._each *= _NONLINEAR_FACTOR if program.is_spatial else 1
         self._each *= _PLAIN_FACTOR if is_plain and not program.sos1 else 1
         self._at_root = iteration_work(program) if is_plain or not has_cuts else self._each
 
@@ -236,44 +239,3 @@ def set_options(model: pyscipopt.Model, options: Mapping[str, Any]) -> None:
             model.setParam(name, value)
         except (LookupError, TypeError, ValueError):
             raise OptionError(f"mip_options: SCIP does not accept {name}={value!r}") from None
-
-
-def load(model: pyscipopt.Model, program: Program) -> list[Any]:
-    """Add the program to an empty model, and return its variables."""
-    work.spend(_WORK_TO_START + load_work(program) + 5e-6 * program.width)
-    columns = (program.integer, program.lower, program.upper, program.cost)
-    products = {column: factors for column, factors, _ in program.open_products}
-    variables = [
-        model.addVar(f"z{j}", "C", 0, 0)
-        if j in products
-        else model.addVar(f"z{j}", "I" if whole else "C", finite(low), finite(high), cost)
-        for j, (whole, low, high, cost) in enumerate(
-            zip(*(a.tolist() for a in columns), strict=True)
-        )
-    ]
-    # Products are written out where they are used, so that SCIP can see what is convex.
-    terms = [Term(variable) for variable in variables]
-    for column, factors in products.items():
-        terms[column] = Term(*(v for factor in factors for v in terms[factor].vartuple))
-    for row in (*program.each_row(), *program.product_bounds()):
-        work.spend(1e-5 + 1e-6 * len(row.columns))
-        model.addCons(constraint(terms, row))
-    costly = np.array([column for column in products if program.cost[column]], dtype=np.intp)
-    if len(costly):
-        terms.append(Term(model.addVar("products", "C", None, None, 1.0)))
-        row = Row(np.append(costly, program.width), np.append(program.cost[costly], -1), upper=0)
-        model.addCons(constraint(terms, row))
-    for members in program.sos1:
-        model.addConsSOS1([variables[j] for j in members])
-    return variables
-
-
-def constraint(terms: list[Any], row: Row) -> ExprCons:
-    body: dict[Any, float] = {}
-    for j, value in zip(row.columns.tolist(), row.values.tolist(), strict=True):
-        body[terms[j]] = body.get(terms[j], 0.0) + value
-    return ExprCons(Expr(body), finite(row.lower), finite(row.upper))
-
-
-def finite(value: float) -> float | None:
-    return float(value) if math.isfinite(value) else None

@@ -17,7 +17,9 @@ import pyscipopt
 from pyscipopt import SCIP_LPSOLSTAT, SCIP_RESULT
 from pyscipopt.scip import Term
 
-from pyomo_bilevel.backends import scip
+from pyomo_bilevel.backends import scip, scip_model
+from pyomo_bilevel.backends.base import Handover
+from pyomo_bilevel.backends.scip_handover import HandoverHandler, add_handover
 from pyomo_bilevel.errors import OptionError, SubsolverError
 from pyomo_bilevel.problem.program import Program, Row
 from pyomo_bilevel.problem.sparse import Floats, Ints
@@ -25,13 +27,9 @@ from pyomo_bilevel.tasks import work
 
 _WORK_PER_CALLBACK = 4e-4
 
-# These reductions assume that SCIP sees every constraint, or move variables out of our reach.
 _SOUND = {
-    "misc/allowstrongdualreds": False,
-    "misc/allowweakdualreds": False,
-    "misc/usesymmetry": 0,
-    "constraints/components/maxprerounds": 0,
-    "constraints/components/propfreq": -1,
+    **scip_model.WITHOUT_DUAL_REDUCTIONS,
+    # These would move variables out of our reach.
     "presolving/donotaggr": True,
     "presolving/donotmultaggr": True,
     "presolving/maxrestarts": 0,
@@ -40,13 +38,6 @@ _SOUND = {
     "estimation/ssg/nmaxsubtrees": 1,
     "limits/gap": 0.0,
     "limits/absgap": 0.0,
-}
-_SOUND_WHERE_PRESENT = {"presolving/implint/maxrounds": 0, "presolving/milp/maxrounds": 0}
-# Counted among the dual reductions, but they rest on the cutoff alone.
-_FROM_CUTOFF = {
-    "propagating/redcost/force": True,
-    "propagating/rootredcost/force": True,
-    "propagating/pseudoobj/force": True,
 }
 
 
@@ -121,19 +112,23 @@ def run_tree(
     seed: int,
     options: Mapping[str, Any],
     first: Sequence[int] = (),
+    handover: Handover | None = None,
 ) -> bool:
     """Search until done (True) or out of time (False), branching on the columns `first` first.
 
     A callback's exception is raised here.
     """
     deadline, model = time.perf_counter() + seconds, _configured(seed, options)
-    variables = scip.load(model, program)
+    variables = scip_model.load(model, program)
     for column in first:
         model.chgVarBranchPriority(variables[column], 1)
     handler = _Handler(rules, variables, scip.Meter(program, has_cuts=False))
     model.includeConshdlr(
         handler, "bilevel", "follower optimality", enfopriority=1, chckpriority=-9_999_999
     )
+    if handover is not None:
+        handler.handover = add_handover(model, variables, handover)
+        handler.handover.plants_at_once = False
     model.addPyCons(model.createCons(handler, "bilevel"))
     model.setParam("limits/time", min(max(deadline - time.perf_counter(), 0.0), 1e20))
     handler.pass_cutoff()
@@ -159,23 +154,13 @@ def check_tree_options(options: Mapping[str, Any]) -> None:
 def _configured(seed: int, options: Mapping[str, Any]) -> pyscipopt.Model:
     model = scip.new_model(seed)
     scip.lighten(model)
-    model.setParams({**_SOUND, **_FROM_CUTOFF})
-    for name, value in _SOUND_WHERE_PRESENT.items():
-        if _has_param(model, name):
-            model.setParam(name, value)
+    scip_model.forbid_dual_reductions(model)
+    model.setParams(_SOUND)
     for name, value in options.items():
-        if {**_SOUND, **_SOUND_WHERE_PRESENT}.get(name, value) != value:
+        if {**_SOUND, **scip_model.WHERE_PRESENT}.get(name, value) != value:
             raise OptionError(f"mip_options: {name} cannot be changed; the search would be wrong")
     scip.set_options(model, options)
     return model
-
-
-def _has_param(model: pyscipopt.Model, name: str) -> bool:
-    try:
-        model.getParam(name)
-    except KeyError:
-        return False
-    return True
 
 
 class _Handler(pyscipopt.Conshdlr):
@@ -186,6 +171,7 @@ class _Handler(pyscipopt.Conshdlr):
         self.error: BaseException | None = None
         self.limit = math.inf
         self.nodes_reported = 0
+        self.handover: HandoverHandler | None = None
 
     def guarded(self, action: Callable[[], Any], on_error: Any) -> dict[str, Any]:
         """PySCIPOpt would print an exception and go on; keep it, and stop the search."""
@@ -242,6 +228,10 @@ class _Handler(pyscipopt.Conshdlr):
         work.spend(self.meter.since_last(model) + _WORK_PER_CALLBACK + 4e-7 * len(self.variables))
         verdict = self.rules.enforce(Node(model, self.variables, has_lp))
         self.pass_cutoff()
+        would_branch = verdict is None or (isinstance(verdict, Branch) and verdict.children)
+        handover = self.handover
+        if handover and handover.start and would_branch and has_lp and not model.getDepth():
+            return handover.plant(handover.start)
         if verdict is None:
             return SCIP_RESULT.INFEASIBLE
         if isinstance(verdict, AddRows):
@@ -252,7 +242,7 @@ class _Handler(pyscipopt.Conshdlr):
         model, closed = self.model, False
         for row in rows:
             cut = model.createEmptyRowUnspec(
-                lhs=scip.finite(row.lower), rhs=scip.finite(row.upper), local=False
+                lhs=scip_model.finite(row.lower), rhs=scip_model.finite(row.upper), local=False
             )
             model.cacheRowExtensions(cut)
             for j, value in zip(row.columns.tolist(), row.values.tolist(), strict=True):
@@ -273,14 +263,12 @@ class _Handler(pyscipopt.Conshdlr):
                 continue
             child, result = model.createChild(rank, estimate), SCIP_RESULT.BRANCHED
             for j, (low, high) in spans.items():
-                variable = self.variables[j]
-                if model.isGT(low, variable.getLbLocal()):
-                    model.chgVarLbNode(child, variable, min(low, variable.getUbLocal()))
-                if model.isLT(high, variable.getUbLocal()):
-                    model.chgVarUbNode(child, variable, max(high, low))
-            for row in rows:
-                if len(row.columns) != 1 or not screened:
-                    model.addConsNode(child, scip.constraint(self.terms, row), removable=False)
+                scip_model.narrow(model, child, self.variables[j], low, high)
+            added = [row for row in rows if len(row.columns) != 1 or not screened]
+            for row in added:
+                model.addConsNode(child, scip_model.constraint(self.terms, row), removable=False)
+            if added and self.handover is not None:
+                self.handover.rows_at[child.getNumber()] = added
         return result
 
     def spans(self, rows: Sequence[Row]) -> dict[int, tuple[float, float]]:

@@ -27,7 +27,7 @@ def second_opinions(
     if effort is Effort.GUESS:
         return ()
     is_discrete = program.integer.any() or program.sos1
-    if not (is_discrete or is_doubted) or not len(program.matrix.values) or program.open_products:
+    if not (is_discrete or is_doubted) or not len(program.matrix.values) or program.is_spatial:
         return ()
     size = np.abs(program.matrix.values)
     reach = max(size.max(), size.max() / size.min())

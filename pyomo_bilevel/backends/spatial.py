@@ -12,11 +12,12 @@ import time
 
 import numpy as np
 
-from pyomo_bilevel.backends.base import Effort, Outcome, Stop
+from pyomo_bilevel.backends.base import Effort, Outcome, Stop, Watcher
 from pyomo_bilevel.backends.nonlinear_threads import on_nonlinear_thread
 from pyomo_bilevel.backends.scip import Scip
 from pyomo_bilevel.errors import SubsolverError
 from pyomo_bilevel.problem.program import Program
+from pyomo_bilevel.problem.reductions.factoring import factored
 from pyomo_bilevel.problem.sparse import Floats, marked
 from pyomo_bilevel.settings.tolerances import OPTIMALITY
 from pyomo_bilevel.tasks.keyboard import pressed_at
@@ -31,7 +32,33 @@ def solve_with_products(
     scip: Scip, program: Program, seconds: float, cutoff: float, effort: Effort
 ) -> Outcome:
     deadline = time.perf_counter() + seconds
-    return on_nonlinear_thread(lambda: _solve(scip, program, deadline, cutoff, effort))
+    width, watcher = program.width, scip.watcher
+    if (wider := factored(program)) is not program:
+        # Its presolve would multiply the sums out again.
+        scip = scip.with_option("presolving/donotmultaggr", True)
+        scip.watcher = watcher and _Narrowed(watcher, width)
+    found = on_nonlinear_thread(lambda: _solve(scip, wider, deadline, cutoff, effort))
+    return Outcome(found.stop, None if found.point is None else found.point[:width], found.bound)
+
+
+class _Narrowed(Watcher):
+    """Shows a watcher only the columns that it knows."""
+
+    def __init__(self, watcher: Watcher, width: int) -> None:
+        self._watcher, self._width = watcher, width
+
+    @property
+    def cutoff(self) -> float:
+        return self._watcher.cutoff
+
+    def show_bound(self, bound: float) -> None:
+        self._watcher.show_bound(bound)
+
+    def show_point(self, point: Floats) -> None:
+        self._watcher.show_point(point[: self._width])
+
+    def show_relaxed(self, point: Floats) -> None:
+        self._watcher.show_relaxed(point[: self._width])
 
 
 def _solve(scip: Scip, program: Program, deadline: float, cutoff: float, effort: Effort) -> Outcome:
@@ -39,9 +66,9 @@ def _solve(scip: Scip, program: Program, deadline: float, cutoff: float, effort:
         return max(min(deadline, pressed_at()) - time.perf_counter(), 0.0)
 
     factors = np.array([j for product in program.open_products for j in product.factors], np.intp)
-    size = np.maximum(np.abs(program.lower), np.abs(program.upper))
+    size = program.reach
     size[program.integer | ~marked(factors, program.width)] = 0
-    if size.max() < _LARGE_SIZE:
+    if size.max() < _LARGE_SIZE or program.functions:
         return scip.solve(program, left(), cutoff, effort)
 
     def probe(unit: Floats) -> Outcome:
@@ -61,7 +88,10 @@ def _solve(scip: Scip, program: Program, deadline: float, cutoff: float, effort:
         unit = _units(program, seen)
         scaled = program.in_units(unit)
         money = _money_unit(scaled, sample / unit)
-        scaled, finer = scaled.with_cost(scaled.cost / money), scip.with_gap(OPTIMALITY / money)
+        scaled, finer = (
+            scaled.with_cost(scaled.cost / money),
+            scip.with_option("limits/absgap", OPTIMALITY / money),
+        )
         with contextlib.suppress(SubsolverError):
             found = _restored(finer.solve(scaled, left(), cutoff / money, effort), unit, money)
     if found is None or not _is_credible(program, found, first.point):
@@ -83,9 +113,7 @@ def _is_credible(program: Program, found: Outcome, known: Floats | None) -> bool
 
 def _units(program: Program, size: Floats) -> Floats:
     unit = np.exp2(np.round(np.log2(np.maximum(size / _USUAL_SIZE, 1))))
-    for column, factors, _ in program.products:
-        unit[column] = math.prod(unit[j] for j in factors)
-    return unit
+    return program.with_products_units(unit)
 
 
 def _money_unit(program: Program, point: Floats) -> float:

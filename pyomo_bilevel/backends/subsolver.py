@@ -103,12 +103,17 @@ class Subsolver:
             best = self._checked(program, cutoff, effort, watcher)
         except SubsolverError as error:
             best, failure = None, error
+            if watcher is not None:
+                watcher.withdraw()
         except TimeUp as late:
             if watcher is not None:
                 watcher.show_bound(late.outcome.bound)
                 if late.outcome.point is not None:
                     watcher.show_point(late.outcome.point)
             raise
+        # Whoever began the tree asks for them, on the whole program.
+        if best is not None and watcher and watcher.handover and watcher.handover.start:
+            return best
         others = self.backend.second_opinions(program, effort)
         # Sets are branched on by one solve for each node, which gets far only on tiny programs.
         least = _LEAST_WORK_FOR_OPINIONS / (4 if program.sos1 else 1)
@@ -127,6 +132,8 @@ class Subsolver:
                 found = helper._checked(program, cutoff, effort)
                 # After a failure, "no point" from one helper is too little to go on.
                 best = best if found.point is None else found
+                if found.point is not None and watcher is not None:
+                    watcher.withdraw()
         if best is None:
             raise failure
         return best
@@ -262,7 +269,7 @@ class Subsolver:
         """A solver's point made exact if need be, or None if it cannot be made feasible."""
         # A product would magnify the little by which a solver may pass a factor's bound.
         near = program.clipped(raw)
-        is_near = program.open_products and np.allclose(raw, near, 0, tolerances.FEASIBILITY)
+        is_near = program.is_spatial and np.allclose(raw, near, 0, tolerances.FEASIBILITY)
         point = program.rounded(near if is_near else raw)
         if not program.admits(point, max(tolerances.NOISE, self.backend.precision)):
             polished = self._polished(program, point)
@@ -278,7 +285,7 @@ class Subsolver:
         whole = np.flatnonzero(program.integer)
         if len(program.broken_bounds(point)) or program.broken_sets(point, _NEARLY_ZERO):
             return point
-        if program.open_products or len(whole) == program.width or not (len(whole) or program.sos1):
+        if program.is_spatial or len(whole) == program.width or not (len(whole) or program.sos1):
             return point
         zeros = [
             j for members in program.sos1 for j in sorted(members, key=lambda j: abs(point[j]))[:-1]

@@ -6,17 +6,16 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from tqdm import tqdm
 
 from pyomo_bilevel.batch import process
 from pyomo_bilevel.batch.store import Record, Store
-from pyomo_bilevel.errors import BilevelError, OptionError
+from pyomo_bilevel.errors import BilevelError
 
 # Files are read only as they are sent, and no more than this is under way beside the last.
 _MOST_BYTES_SENT = 2**29
-_SECONDS_TO_CONNECT = 10
 _ROUNDS_OF_KILLING = 10
 
 
@@ -47,29 +46,6 @@ def local_processes(count: int) -> Iterator[Executor]:
         yield pool
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-@contextlib.contextmanager
-def dask_cluster(address: str) -> Iterator[Executor]:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise OptionError("--scheduler needs Dask: pip install 'pyomo-bilevel[dask]'") from None
-    try:
-        client = Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise OptionError(f"no Dask scheduler answers at '{address}': {error}") from None
-    with client:
-        yield as_executor(client)
-
-
-def as_executor(given: Any) -> Executor:
-    if hasattr(given, "get_executor"):
-        # Dask would otherwise run equal calls only once.
-        return given.get_executor(pure=False)
-    if not hasattr(given, "submit"):
-        raise OptionError(f"executor must be a concurrent.futures executor, not {given!r}")
-    return given
 
 
 def run_tasks(

@@ -51,8 +51,12 @@ class Separator:
         self.keep(cut for cut in cuts if cut.escapes or not cut.otherwise)
 
     def learn(self) -> None:
-        """Let families that keep a pool see the replies to another method's incumbent."""
+        """Let families that keep a pool see other workers' replies, and those to an incumbent."""
         search = self.search
+        for point, replies in search.share.heard():
+            for families, reply in zip(self.families, replies, strict=True):
+                if families[0].is_fractional:
+                    families[0].separate(point, reply)
         if search.root.incumbent is self._learnt or search.root.found_by == method_at_work():
             return
         self._learnt, best = search.root.incumbent, search.best_known
@@ -62,6 +66,11 @@ class Separator:
             for family in pooling:
                 if (reply := family.oracle.reply(point)) is not None:
                     family.separate(point, reply)
+
+    def learn_cuts(self) -> None:
+        """Keep the cuts that other workers' replies give."""
+        for point, replies in self.search.share.heard():
+            self.keep(self._on_replies(point, replies, exact_only=False))
 
     def _project(self) -> None:
         master, family = self.master, self.families[0][0] if self.families else None
@@ -77,14 +86,9 @@ class Separator:
 
     def separate(self, point: Floats, replies: list[Reply], exact_only: bool = False) -> list[Cut]:
         """Cuts that exclude a rounded point. There are none if it is what the leader would get."""
-        cuts = [
-            cut
-            for families, reply in zip(self.families, replies, strict=True)
-            if point[families[0].value_column] > reply.cost + reply.tolerance
-            for family in (families[:1] if exact_only else families)
-            for cut in family.separate(point, reply)
-            if cut.cuts_off(point)
-        ]
+        cuts = self._on_replies(point, replies, exact_only)
+        if cuts and (not exact_only or self.families[0][0].is_fractional):
+            self.search.share.tell((point, replies))
         if self._worst_case_cuts is None or (cuts and exact_only):
             return cuts
         if not cuts:
@@ -92,6 +96,16 @@ class Separator:
         worst_case = self._worst_case_cuts.adversary.worst_case(point)
         found = self._worst_case_cuts.separate(point, worst_case) if worst_case else []
         return cuts + [cut for cut in found if cut.cuts_off(point)]
+
+    def _on_replies(self, point: Floats, replies: list[Reply], exact_only: bool) -> list[Cut]:
+        return [
+            cut
+            for families, reply in zip(self.families, replies, strict=True)
+            if point[families[0].value_column] > reply.cost + reply.tolerance
+            for family in (families[:1] if exact_only else families)
+            for cut in family.separate(point, reply)
+            if cut.cuts_off(point)
+        ]
 
     def caps(self, point: Floats, replies: list[Reply]) -> list[Cut]:
         """For an exhausted point: cuts that limit, near it, what the followers' variables cost."""

@@ -14,7 +14,7 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pyomo_bilevel.backends.base import Effort, TimeUp
+from pyomo_bilevel.backends.base import Effort, TimeUp, Watcher
 from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.problem.problem import Problem
 from pyomo_bilevel.problem.program import Program
@@ -59,7 +59,7 @@ class Refutation:
         return lambda: (own - best() - _MARGIN * (100 + abs(best()) + abs(own))) / rate
 
 
-class _Watch:
+class _Watch(Watcher):
     def __init__(
         self, program: Program, gap: float, enough: Limit, known: Floats | None, queue: list[object]
     ) -> None:
@@ -111,10 +111,11 @@ def good_reply(
 ) -> Found:
     """To a bounded linear program: optimal, within `gap`, or at a cost of at most `enough`."""
     started, queue = time.thread_time(), subsolver.queue
-    watch = _Watch(program, gap, enough or (lambda: -sys.float_info.max), None, queue)
+    watch = None
     try:
-        if not (program.integer.any() and (gap or enough)):
+        if not ((gap or enough) and program.integer.any()):
             return Found(subsolver.solve(program).point)
+        watch = _Watch(program, gap, enough or (lambda: -sys.float_info.max), None, queue)
         found = subsolver.solve(program, watcher=watch).point
         is_ended = found is not None or not watch.has_stopped
         return Found(found) if is_ended else Found(watch.point, watch.gap or math.ulp(0.0))

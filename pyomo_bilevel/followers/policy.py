@@ -21,6 +21,7 @@ from pyomo_bilevel.problem.problem import Level, Problem
 from pyomo_bilevel.problem.program import Program, is_integral
 from pyomo_bilevel.problem.reductions.scaling import scale_cost
 from pyomo_bilevel.problem.sparse import Floats, Vector
+from pyomo_bilevel.problem.structure.interaction import interaction_note
 from pyomo_bilevel.problem.structure.zero_sum import rate_of
 from pyomo_bilevel.reformulation.convexity import FollowerTerms
 from pyomo_bilevel.settings import tolerances
@@ -29,6 +30,8 @@ from pyomo_bilevel.settings.techniques import uses
 
 def pessimistic(problem: Problem) -> Problem:
     """The problem with those followers marked adverse whose ties can matter."""
+    if problem.has_three_levels:
+        return problem  # Only opposed levels are solved, and there no tie matters.
     _check_pessimistic(problem)
     matter = ties_matter(problem)
     levels = zip(problem.followers, matter, strict=True)
@@ -56,6 +59,10 @@ def is_insensitive(problem: Problem, level: Level) -> bool:
 
 def _check_pessimistic(problem: Problem) -> None:
     program, names = problem.program, problem.column_names
+    if note := interaction_note(problem):
+        raise ModelError(
+            f"{note}, and the worst equilibrium cannot be searched for; use policy='optimistic'"
+        )
     used = problem.underlying(problem.in_leader_rows | (program.cost != 0))
     for dual in (dual for level in problem.followers for dual in level.duals):
         if used[dual.column]:

@@ -28,10 +28,13 @@ def best_reply(
     given = own
     if own.products:
         own, cutoff = linearized(own, subsolver), math.inf
-        if own.open_products and not subsolver.backend.takes_products:
-            return NoReply.NONLINEAR
+    backend = subsolver.backend
+    if (own.open_products and not backend.takes_products) or (
+        own.functions and not backend.is_embedded
+    ):
+        return NoReply.NONLINEAR
     try:
-        endless = not own.open_products and subsolver.ray(own) is not None
+        endless = not own.is_spatial and subsolver.ray(own) is not None
         best = (
             subsolver.feasible_point(own) if endless else subsolver.solve(own, cutoff, effort).point
         )

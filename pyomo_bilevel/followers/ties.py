@@ -14,6 +14,7 @@ import numpy as np
 
 from pyomo_bilevel.backends.base import Effort
 from pyomo_bilevel.backends.subsolver import Subsolver
+from pyomo_bilevel.errors import Inconclusive
 from pyomo_bilevel.followers import violations
 from pyomo_bilevel.followers.oracle import rounding_error
 from pyomo_bilevel.followers.replies import NoReply, best_reply
@@ -36,7 +37,7 @@ class Violation(NamedTuple):
     point: Floats
 
 
-class NoWorst(Exception):
+class NoWorst(Inconclusive):
     """The ties hold no worst reply, or none that this solver can find."""
 
     def __init__(self, cause: NoReply, row: int | None = None) -> None:

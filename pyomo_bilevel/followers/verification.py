@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 from dataclasses import dataclass, field, replace
@@ -10,16 +11,18 @@ import numpy as np
 
 from pyomo_bilevel.backends.base import Effort
 from pyomo_bilevel.backends.subsolver import Subsolver
-from pyomo_bilevel.errors import listing
+from pyomo_bilevel.errors import SubsolverError, listing
 from pyomo_bilevel.followers.early_stop import Found, reply_within
 from pyomo_bilevel.followers.policy import ties_matter
 from pyomo_bilevel.followers.replies import NoReply, best_reply
 from pyomo_bilevel.followers.ties import NoWorst, Ties, objective_gradient
-from pyomo_bilevel.problem.polynomial import value_at
+from pyomo_bilevel.problem.polynomial import gradient, value_at
 from pyomo_bilevel.problem.problem import Level, Problem
-from pyomo_bilevel.problem.program import Program
+from pyomo_bilevel.problem.program import Program, Row
 from pyomo_bilevel.problem.reductions.scaling import scale_cost, scale_problem
-from pyomo_bilevel.problem.sparse import Floats, marked
+from pyomo_bilevel.problem.sparse import Floats, Ints, marked, union
+from pyomo_bilevel.problem.structure.interaction import rivals_columns
+from pyomo_bilevel.problem.structure.three_levels import innermost
 from pyomo_bilevel.reformulation.preparation import is_convex
 from pyomo_bilevel.settings import tolerances
 from pyomo_bilevel.tasks import work
@@ -90,11 +93,19 @@ def check_point(
     scaled: Problem | None = None,
     follower_gap: float = 0.0,
 ) -> Verification:
-    """Ties are searched for the worst if a follower is adverse, and for `both_ends` if asked."""
+    """Ties are searched for the worst if a follower is adverse, and for `both_ends` if asked.
+
+    Of three levels, the middle one is taken on trust.
+    """
+    has_plain_ties = not (problem.has_three_levels or problem.program.functions)
+    both_ends = both_ends and has_plain_ties and not rivals_columns(problem)
+    if problem.has_three_levels:
+        problem, scaled = innermost(problem), None
     scaled = scaled or scale_problem(problem)
     program, names = scaled.program, problem.column_names
     point = program.rounded(given)
     derived = [product.column for product in program.products]
+    derived += [function.column for function in program.functions]
     given = np.where(marked(np.array(derived, np.intp), program.width), point, given)
     reasons = [
         f"'{names[j]}' is {given[j]:.10g}, but must be a whole number"
@@ -109,7 +120,7 @@ def check_point(
     excess = np.maximum(source.row_lower - activity, activity - source.row_upper)
     reasons += [
         f"constraint '{problem.row_names[i]}' is violated by {excess[i]:.6g}"
-        for i in program.broken_rows(point)
+        for i in union(program.broken_rows(point), _broken_curves(scaled, point))
     ]
     reasons += [
         f"at most one of {listing(problem.names_of(np.array(members)))} may be nonzero"
@@ -144,6 +155,31 @@ def check_point(
     ):
         return _with_ties(verdict, scaled, program.rounded(answered), subsolver, both_ends)
     return verdict
+
+
+def _broken_curves(scaled: Problem, point: Floats) -> Ints:
+    """Followers' rows with squares, judged by their slopes.
+
+    Multiplied out, (y - 1000)^2 has large terms that cancel, and those must not widen a tolerance.
+    """
+    program, broken = scaled.program, []
+    squares = [p.column for p in program.products if len(set(p.factors)) < len(p.factors)]
+    if not squares:
+        return np.empty(0, np.intp)
+    is_square = marked(np.array(squares, np.intp), program.width) & ~program.integer
+    is_square &= scaled.touching(~scaled.leader_columns)
+    is_curved = program.matrix.row_sums(is_square[program.matrix.columns]) > 0
+    factors = {column: parts for column, parts, _ in program.products}
+    for i in np.flatnonzero(is_curved & ~scaled.leader_rows):
+        columns, values = program.matrix.row(i)
+        body = {factors.get(j, (j,)): a for j, a in zip(columns.tolist(), values, strict=True)}
+        slopes = gradient(body, range(program.width))
+        size = sum(abs(point[j] * value_at(slope, point)) for j, slope in slopes.items())
+        terms = values * point[columns]
+        allowed = tolerances.FEASIBILITY * max(1.0, size) + tolerances.NOISE * np.abs(terms).sum()
+        if max(program.row_lower[i] - terms.sum(), terms.sum() - program.row_upper[i]) > allowed:
+            broken.append(i)
+    return np.array(broken, np.intp)
 
 
 def why_not_feasible(
@@ -182,7 +218,10 @@ def _with_ties(
 
     best = None
     if both_ends and not program.sos1:
-        found = ties.best()
+        found: Floats | NoReply = NoReply.NONLINEAR
+        # The ties of a curved follower are one point, which a solver may fail to hit.
+        with contextlib.suppress(*[SubsolverError] * program.is_spatial):
+            found = ties.best()
         if not isinstance(found, NoReply):
             best = report(program.value(found))
         elif found in (NoReply.UNBOUNDED, NoReply.SEEMS_UNBOUNDED):
@@ -209,7 +248,7 @@ def _within_gap(
     if level.duals:
         return None
     own, played = scaled.follower_program(level, point), point[level.columns]
-    is_plain = own.integer.any() and not own.products and own.admits(played)
+    is_plain = own.integer.any() and not own.nonlinear.any() and own.admits(played)
     if not is_plain or subsolver.ray(own) is not None:
         return None
     check = functools.partial(reply_within, own, value - own.value(played), played, gap, subsolver)
@@ -231,9 +270,10 @@ def _check_follower(
     if isinstance(best, NoReply):
         return None, best.value
     reply = best[: len(level.columns)]
-    if own.value(played) > own.value(best) + own.value_tolerance(best) + tolerance:
+    gain = own.value(played) - own.value(best) - own.value_tolerance(best) - tolerance
+    if gain > 0 and not _gains_by_tolerance(own, played, gain, tolerance, subsolver):
         return reply, _NOT_OPTIMAL
-    if scaled.is_ill_scaled(level) and not own.products:
+    if scaled.is_ill_scaled(level) and not own.nonlinear.any():
         # Optimality conditions can take over from cuts that fail the finer test.
         is_fine = not (level.adverse or own.integer.any())
         share = tolerances.OPTIMALITY if is_fine else tolerances.EPSILON
@@ -246,9 +286,24 @@ def _check_follower(
     return reply, None
 
 
+def _gains_by_tolerance(
+    own: Program, played: Floats, gain: float, tolerance: float, subsolver: Subsolver
+) -> bool:
+    """At the tip of a cone, or where a disc is a point, a row's tolerance is worth its root."""
+    squares = marked(np.array([p.column for p in own.products], np.intp), own.width) & ~own.integer
+    is_curved = own.matrix.row_sums(squares[own.matrix.columns]) > 0
+    worth = float(np.abs(own.cost).sum()) * tolerances.NONLINEAR_FEASIBILITY**0.5
+    if gain > 3 * worth or not is_curved.any():
+        return False
+    margin = 2 * tolerances.NONLINEAR_FEASIBILITY * (is_curved & (own.row_lower < own.row_upper))
+    inside = replace(own, row_lower=own.row_lower + margin, row_upper=own.row_upper - margin)
+    best = best_reply(inside, subsolver, Effort.CHECK)
+    return isinstance(best, NoReply) or own.value(played) <= own.value(best) + 2 * tolerance
+
+
 def _best_or_played(own: Program, played: Floats, subsolver: Subsolver) -> Floats | NoReply:
     """To show that no reply is better takes less than to find one as good."""
-    if own.products or not (own.integer.any() and own.admits(played)):
+    if own.nonlinear.any() or not (own.integer.any() and own.admits(played)):
         return best_reply(own, subsolver, Effort.CHECK)
     step = 0.5 if own.has_integral_value else own.value_tolerance(played)
     best = best_reply(own, subsolver, Effort.CHECK, own.value(played) - step)
@@ -278,13 +333,26 @@ def is_stationary(own: Program, played: Floats, tolerance: float, subsolver: Sub
     tangent = np.array([value_at(slopes.get(j, {}), played) for j in range(own.width)])
     reach = np.maximum(1, np.abs(played))
     nearby = replace(
-        own.relaxed(),
+        _with_tangent_rows(own, played).relaxed(),
         cost=tangent,
         lower=np.maximum(own.lower, played - reach),
         upper=np.minimum(own.upper, played + reach),
     )
     best = subsolver.solve(nearby).point
     return best is not None and nearby.value(played - best) <= 10 * tolerance
+
+
+def _with_tangent_rows(own: Program, played: Floats) -> Program:
+    """Each product in a row follows its tangent, where a relaxation would leave it free."""
+    in_rows, rows = marked(own.matrix.columns, own.width), []
+    for column, factors, _ in own.products:
+        if in_rows[column]:
+            slopes = gradient({factors: 1.0}, factors)
+            columns = np.array([*slopes, column], np.intp)
+            values = np.array([*(value_at(slope, played) for slope in slopes.values()), -1.0])
+            side = float(values @ played[columns])
+            rows.append(Row(columns, values, side, side))
+    return own.with_rows(rows) if rows else own
 
 
 def _fits_duals(

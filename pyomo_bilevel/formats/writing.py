@@ -17,6 +17,7 @@ from pyomo_bilevel.formats.notes import notes_on, tag_of
 from pyomo_bilevel.formats.text import write_texts
 from pyomo_bilevel.problem.problem import Level, Problem, Units
 from pyomo_bilevel.problem.sparse import Floats, Ints, Mask
+from pyomo_bilevel.problem.structure.interaction import interaction_note
 from pyomo_bilevel.settings.tolerances import INFINITE
 
 _OBJECTIVE = "objective"
@@ -56,6 +57,8 @@ def _check_linear(problem: Problem) -> None:
     program = problem.program
     if not problem.followers:
         raise ModelError("the model has no active Follower; write it before transforming it")
+    if note := interaction_note(problem):
+        raise ModelError(f"{note}, which an instance file cannot say; merge the two")
     if duals := [dual.column for level in problem.followers for dual in level.duals]:
         columns, cause = duals, "a multiplier; do without dual()"
     elif program.products:

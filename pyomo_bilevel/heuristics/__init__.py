@@ -1,6 +1,7 @@
 """Ways to find or improve a point. None of them proves anything."""
 
 from pyomo_bilevel.heuristics.alternating import Alternating
+from pyomo_bilevel.heuristics.conflict_groups import ConflictGroups
 from pyomo_bilevel.heuristics.limited_multipliers import GivenBounds, TrialBounds
 from pyomo_bilevel.heuristics.local_search import LocalSearch
 from pyomo_bilevel.heuristics.relaxed_follower import RelaxedFollower
@@ -13,4 +14,5 @@ HEURISTICS = (
     Alternating(),
     TrialBounds(),
     RelaxedFollower(),
+    ConflictGroups(),
 )

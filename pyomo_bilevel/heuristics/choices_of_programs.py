@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
+from contextlib import nullcontext
 
 from pyomo_bilevel.backends.base import Effort
 from pyomo_bilevel.heuristics.base import Trials
@@ -31,10 +33,33 @@ def search_for_choices(search: Search, reduced: Reduced, effort: Effort, is_exac
             point = trials.search.projected(own.restored(point))
             trials.run(point[trials.choices.columns], trials.search.value, point)
 
-    with own.round(lambda raw: search.defer(functools.partial(take, raw))) as watcher:
-        outcome = own.subsolver.solve(program, own.cutoff, effort, watcher)
-        # It may have ended at a cutoff that has fallen meanwhile.
-        bound = min(outcome.bound, own.cutoff) if outcome.point is None else outcome.bound
-    if outcome.point is not None:
-        take(outcome.point)
-    own.raise_bound(bound)
+    with own.divided(functools.partial(_solve, effort=effort), take) if is_exact else nullcontext():
+        _solve(own, effort, take)
+
+
+def _solve(own: Subsearch, effort: Effort, take: Callable[[Floats], None] | None = None) -> None:
+    """A worker has no followers, so it only keeps its points."""
+    program = own.problem.program
+
+    def keep(raw: Floats) -> None:
+        if take is not None:
+            take(raw)
+        elif (point := own.subsolver.cleaned(program, raw)) is not None:
+            own.offer(point)
+
+    def at_point(raw: Floats) -> None:
+        own.root.defer(functools.partial(keep, raw))
+
+    for part in own.share.parts():
+        handover = own.share.handover(part.nodes[0] if part.nodes else None)
+        with own.round(at_point, handover=handover) as watcher:
+            outcome = own.subsolver.solve(program, own.cutoff, effort, watcher)
+            # It may have ended at a cutoff that has fallen meanwhile.
+            bound = min(outcome.bound, own.cutoff) if outcome.point is None else outcome.bound
+        if outcome.point is not None:
+            keep(outcome.point)
+        own.raise_bound(bound)
+        # A point whose true value falls short of its promise leaves its part open.
+        if bound < own.cutoff:
+            return
+    own.raise_bound(math.inf)

@@ -30,8 +30,8 @@ class LocalSearch(Heuristic):
     share = 0.1
 
     def run(self, search: Search) -> None:
-        if search.choice.method == "knapsack":
-            return  # Its own points are better than any move's.
+        if search.has_good_points:
+            return
         trials = Trials.of(search)
         if len(trials.choices.columns):
             _Walk(trials).run()

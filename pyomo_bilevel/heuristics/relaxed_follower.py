@@ -10,17 +10,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_bilevel.backends.base import Effort, TimeUp
 from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.heuristics.base import Heuristic, Trials, game_of
+from pyomo_bilevel.heuristics.simple_choices import some_point
 from pyomo_bilevel.problem.sparse import Floats, Mask
 from pyomo_bilevel.problem.structure.packing import Packing
 from pyomo_bilevel.search.state import Boost, Search
-from pyomo_bilevel.tasks import work
 
 _STARTS, _MOST_STEPS = 12, 15
 _WORK_PER_CHOICE = 0.1
-_FIRST_BOOST, _WORK_WITH_BOOST = 1.0, 1.5
+_FIRST_BOOST = 4.0
 
 
 class RelaxedFollower(Heuristic):
@@ -29,13 +28,13 @@ class RelaxedFollower(Heuristic):
     waits_for_choice = True
 
     def applies(self, search: Search) -> bool:
-        is_needed = search.choice.method != "knapsack" and search.options.mip_solver is None
+        is_needed = not search.has_good_points and search.options.mip_solver is None
         return super().applies(search) and is_needed and game_of(search) is not None
 
     def run(self, search: Search) -> None:
         game, trials, subsolver = game_of(search), Trials.of(search), search.subsolver
         assert game is not None
-        search.boosts[self.name] = Boost(_FIRST_BOOST, _WORK_WITH_BOOST)
+        search.boosts[self.name] = Boost(_FIRST_BOOST)
         top = _prices(game, np.zeros(len(game.profits), dtype=bool), subsolver)
         ends = {}
         for share in np.linspace(0, 1, _STARTS):
@@ -46,6 +45,7 @@ class RelaxedFollower(Heuristic):
                 choice = game.point(blocked, np.zeros_like(blocked))[trials.choices.columns]
                 if trials.is_new(choice):
                     trials.run(choice, trials.search.value)
+            search.boosts.pop(self.name, None)
 
 
 def _surplus(game: Packing, prices: Floats) -> Floats:
@@ -76,11 +76,6 @@ def _descend(game: Packing, prices: Floats, subsolver: Subsolver) -> tuple[float
 
 def _whole_blocks(game: Packing, prices: Floats, subsolver: Subsolver) -> Mask | None:
     # What is left of the budgets goes to the items that come next.
-    worth, found = _surplus(game, prices) + 1e-2 * game.profits, None
-    with work.budget(_WORK_PER_CHOICE):
-        try:
-            found = subsolver.solve(game.leaders_program(worth), effort=Effort.GUESS).point
-        except TimeUp as late:
-            found = late.outcome.point
-            raise TimeUp from None
+    worth = _surplus(game, prices) + 1e-2 * game.profits
+    found = some_point(game.leaders_program(worth), subsolver, _WORK_PER_CHOICE)
     return None if found is None else found > 0.5

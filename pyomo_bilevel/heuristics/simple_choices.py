@@ -8,6 +8,7 @@ With the followers' own costs as the objective, that reply is likely to meet the
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -24,8 +25,8 @@ from pyomo_bilevel.search.state import Boost, Search
 from pyomo_bilevel.tasks import work
 
 _MOST_DRAWS = 12
-_FIRST_BOOST = 30.0
-_WAIT_FOR_ENGINE = 0.15
+_FIRST_BOOST, _BOOST_WITHOUT_POINT = 30.0, 0.4
+_WAIT_FOR_ENGINE, _WORK_PER_PLAIN_CHOICE = 0.15, 1.0
 
 
 class SimpleChoices(Heuristic):
@@ -51,17 +52,22 @@ class SimpleChoices(Heuristic):
             trials.run(trials.search.projected(search.start)[trials.choices.columns])
         if not super().applies(search) or search.incumbent is not None:
             return
+        # Doing nothing may leave an integer follower a far harder problem than other choices do.
+        allowed, put_off = _WORK_PER_PLAIN_CHOICE if _can_wait(search) else math.inf, []
         for choice in _plain_choices(trials.choices):
             if trials.is_new(choice):
-                trials.run(choice, trials.search.value)
+                put_off.append(choice)
+                with work.budget(allowed):
+                    trials.run(choice, trials.search.value)
+                    put_off.pop()
             search.boosts.pop(self.name, None)
             # Doing nothing is a poor start for a leader who sets prices.
             if search.incumbent is not None and trials.choices.integer.all():
                 return
-        relaxed = _relaxed_choices(trials)
+        relaxed = itertools.chain(filter(trials.is_new, _relaxed_choices(trials)), put_off)
+        search.boosts[self.name] = Boost(_BOOST_WITHOUT_POINT)
         while search.incumbent is None and (found := next(relaxed, None)) is not None:
-            if trials.is_new(found):
-                trials.run(found)
+            trials.run(found)
 
 
 def _can_wait(search: Search) -> bool:
@@ -89,16 +95,19 @@ def _relaxed_choices(trials: Trials) -> Iterator[Floats]:
     drawn = (trials.random.normal(size=len(theirs)) for _ in range(_MOST_DRAWS))
     linking = np.isin(np.arange(len(theirs)), choices.columns)
     costs = (theirs + cost * linking * np.abs(theirs).max(initial=1) for cost in drawn)
+    allowed = patience()
     for cost in itertools.chain([theirs, 0 * theirs, relaxation.cost], costs):
-        point = some_point(relaxation.with_cost(cost), subsolver)
-        if point is not None:
+        point = some_point(relaxation.with_cost(cost), subsolver, max(allowed, patience()))
+        if point is None:
+            allowed *= 3
+        else:
             yield point[choices.columns]
 
 
-def some_point(program: Program, subsolver: Subsolver) -> Floats | None:
-    """The best that a short solve finds, unchecked."""
+def some_point(program: Program, subsolver: Subsolver, allowed: float = 0.0) -> Floats | None:
+    """The best that a solve finds with little work, unchecked."""
     held = None
-    with work.budget(patience()):
+    with work.budget(allowed or patience()):
         try:
             if subsolver.ray(program) is None:
                 return subsolver.solve(program, effort=Effort.GUESS).point

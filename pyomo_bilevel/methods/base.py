@@ -16,6 +16,8 @@ class Method:
     has_long_solves = True
     """A `mip_solver` cannot wait for its turn, so under one such a method runs only if it leads."""
     wants_heuristics = True
+    has_good_points = False
+    """Whether it finds better ones than a search among the leader's choices would."""
 
     def choose(self, search: Search) -> Choice | None:
         """Why it should lead, if it should. The first method in the list to say so does."""

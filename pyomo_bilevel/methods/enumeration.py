@@ -8,9 +8,10 @@ A node ends early if `cuts.benders` shows that nothing below it beats the incumb
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from pyomo_bilevel.problem.follower import FollowerView
 from pyomo_bilevel.problem.problem import Problem
 from pyomo_bilevel.problem.sparse import Floats, Ints, Mask, marked
 from pyomo_bilevel.problem.structure.interdiction import interdiction_of
+from pyomo_bilevel.search.share import Part
 from pyomo_bilevel.search.state import Choice, Search
 from pyomo_bilevel.search.subsearch import Subsearch
 from pyomo_bilevel.settings.techniques import uses
@@ -35,7 +37,9 @@ _FEWEST_TO_LEAD, _MOST_TO_LEAD = 200, 1e9
 # Of the variables, as many as could be set freely with the same number of choices.
 _SHARE_WITHIN_BUDGET = 0.6
 _WORK_PER_NODE = 1.5e-4
-_Node = tuple[Floats, Mask]
+_MOST_GIVEN = 1000
+_Node = tuple[Floats, Mask, int]
+"""A choice, the variables that may still change, and the depth."""
 
 
 class Enumeration(Method):
@@ -98,9 +102,16 @@ class Enumeration(Method):
             search.raise_bound(math.inf)
             return
         own = Subsearch(search, reduced)
-        _Tree(own).explore()
-        own.raise_bound(math.inf)
+        with own.divided(_explore):
+            _explore(own)
         own.conclude()
+
+
+def _explore(search: Subsearch) -> None:
+    tree = _Tree(search)
+    for part in search.share.parts():
+        tree.explore(part.nodes)
+    search.raise_bound(math.inf)
 
 
 def _screen_of(search: Search, problem: Problem) -> Screen | None:
@@ -131,22 +142,33 @@ class _Tree:
         self._open: Counter[int] = Counter()
         self._taken: Counter[int] = Counter()
         """By depth: how many changes were open, and how many got a child."""
+        self._started = work.done_so_far()
 
-    def explore(self) -> None:
-        search, started, steps = self._search, work.done_so_far(), 0
-        path: list[Iterator[_Node]] = [iter([(self._choices.base, self._reach != 0)])]
+    def explore(self, nodes: Sequence[_Node]) -> None:
+        """Below these nodes, or else from the root."""
+        search, started, steps = self._search, self._started, 0
+        path: list[Iterator[_Node]] = [iter(nodes or [(self._choices.base, self._reach != 0, 1)])]
         while path and not search.closed:
             search.subsolver.seconds_left()
+            if search.share.is_wanted:
+                self._give(path)
             if (node := next(path[-1], None)) is None:
                 path.pop()
                 continue
-            path.append(self._children(*node, depth=len(path)))
+            path.append(self._children(*node))
             self._nodes, steps = self._nodes + 1, steps + 1
             if steps % 4 == 1 or self._screen is not None:
-                nodes = self._nodes
-                each = (work.done_so_far() - started) / nodes
-                left = self._size() - nodes
-                search.root.foresee(each * (left if left > 0 else nodes))
+                each = (work.done_so_far() - started) / self._nodes
+                left = self._size() - self._nodes
+                search.root.foresee(each * (left if left > 0 else self._nodes))
+
+    def _give(self, path: list[Iterator[_Node]]) -> None:
+        """Every other one of the highest nodes that are not yet begun."""
+        for depth, children in enumerate(path[:-1]):
+            if ahead := list(itertools.islice(children, _MOST_GIVEN * 2)):
+                self._search.share.give(Part(nodes=ahead[::2]))
+                path[depth] = itertools.chain(ahead[1::2], children)
+                return
 
     def _size(self) -> float:
         kept = sum(math.log((self._taken[d] + 1) / (n + 1)) for d, n in self._open.items())
@@ -176,7 +198,7 @@ class _Tree:
             for distance in range(1, int(abs(self._reach[j])) + 1):
                 child = choice.copy()
                 child[j] += choices.way[j] * distance
-                yield child, is_open
+                yield child, is_open.copy(), depth + 1
 
     def _screened(
         self, screen: Screen, choice: Floats, order: Ints, is_open: Mask, room: Floats

@@ -12,6 +12,7 @@ from pyomo.core import Suffix
 
 from pyomo_bilevel.errors import ModelError, OptionError
 from pyomo_bilevel.followers.policy import ties_matter
+from pyomo_bilevel.methods.outer.nonlinear import is_nonlinear
 from pyomo_bilevel.modeling.blocks import ANY_BLOCK
 from pyomo_bilevel.modeling.extraction import Extraction
 from pyomo_bilevel.problem.builder import Builder, Source
@@ -40,6 +41,11 @@ def limits_of(extraction: Extraction, followers: list[int], given: Any) -> Limit
 def limits_for_solve(extraction: Extraction, given: Any, options: Options) -> Limits:
     """A Suffix may be meant for something else, so it is passed over where it cannot apply."""
     problem = extraction.problem
+    if problem.has_three_levels or is_nonlinear(problem):
+        if given is not None:
+            kind = "has three levels" if problem.has_three_levels else "is nonlinear"
+            raise ModelError(f"big_m cannot be used: the model {kind}. Leave it out")
+        return {}
     limits = limits_of(extraction, list(range(len(problem.followers))), given)
     cause = _why_no_limits(extraction, options) if limits or given is not None else None
     if cause and given is not None:

@@ -6,26 +6,48 @@ import contextlib
 import functools
 import math
 import re
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.common.errors import PyomoException
 from pyomo.core import value
 from pyomo.core.expr import numeric_expr
-from pyomo.core.expr.numvalue import is_fixed, is_potentially_variable
+from pyomo.core.expr.numvalue import is_fixed, is_potentially_variable, polynomial_degree
 from pyomo.core.expr.relational_expr import RangedExpression
 from pyomo.repn import generate_standard_repn
 
 from pyomo_bilevel.errors import ModelError
+from pyomo_bilevel.problem.functions import Function, Kind
 from pyomo_bilevel.problem.polynomial import Polynomial, add_to, scaled, times
+from pyomo_bilevel.problem.quadratic import is_sum_of_squares, range_by_squares
 from pyomo_bilevel.settings.tolerances import CANCELLATION, INFINITE, NOISE
 
 _CANNOT_EVALUATE = (ArithmeticError, AttributeError, PyomoException, TypeError, ValueError)
 _HIGHEST_POWER = 16
+_FUNCTIONS: dict[str | None, tuple[Kind, float, float]] = {
+    "exp": ("exp", 1.0, 1.0),
+    "log": ("log", 1.0, 1.0),
+    "log10": ("log", 1.0, 1 / math.log(10)),
+    "abs": ("abs", 1.0, 1.0),
+    "sqrt": ("power", 0.5, 1.0),
+}
+"""By Pyomo's name: ours, the exponent, and a factor."""
+_Row = tuple[Polynomial, float, float]
 
 
 class NotPolynomial(ModelError):
     pass
+
+
+class Call(NamedTuple):
+    function: Function
+    body: Polynomial
+    """Its argument."""
+    source: Any
+    text: str
+    span: tuple[float, float]
+    """What the variables' own bounds leave of the argument."""
 
 
 class Reader:
@@ -35,6 +57,10 @@ class Reader:
         self.variables: list[Any] = []
         """None stands for a column that no Pyomo variable is behind."""
         self.places: dict[int, int] = {}
+        self.takes_functions = False
+        self.calls: dict[object, Call] = {}
+        self._values: dict[int, tuple[float, float]] = {}
+        """The range of each function's column."""
 
     def column(self, variable: Any) -> int:
         place = self.places.setdefault(id(variable), len(self.variables))
@@ -69,8 +95,11 @@ class Reader:
             raise ModelError(f"'{source.name}' holds a number that is not finite; check its data")
         return result
 
-    def rows(self, constraint: Any) -> list[tuple[Polynomial, float, float]]:
-        """One row, or the lower and the upper half of a two-sided one with a variable side."""
+    def rows(self, constraint: Any, squares_norms: bool = False) -> list[_Row]:
+        """One row, or the lower and the upper half of a two-sided one with a variable side.
+
+        With `squares_norms`, sqrt(q) <= t gives the two halves t >= 0 and q <= t^2.
+        """
         try:
             if has_variable_side(constraint):
                 forms = _halves(*constraint.expr.args)
@@ -78,11 +107,31 @@ class Reader:
                 forms = [constraint.to_bounded_expression(evaluate_bounds=True)]
         except _CANNOT_EVALUATE as error:
             raise _unreadable(constraint, error) from None
+        if squares_norms and len(forms) == 1 and (cone := self._cone(constraint, *forms[0])):
+            return cone
         return [self._row(constraint, *form) for form in forms]
 
-    def _row(
-        self, constraint: Any, low: float | None, body: Any, high: float | None
-    ) -> tuple[Polynomial, float, float]:
+    def _cone(self, source: Any, low: float | None, body: Any, high: float | None) -> list[_Row]:
+        if (low is None) == (high is None) or isinstance(body, numeric_expr.LinearExpression):
+            return []
+        way, side = (1.0, high) if low is None else (-1.0, low)
+        with contextlib.suppress(NotPolynomial, *_CANNOT_EVALUATE):
+            terms = [*_terms(body, way)]
+            roots = [(weight, node) for weight, node in terms if _is_root(node)]
+            if len(roots) != 1 or roots[0][0] <= 0 or side is None or abs(side) >= INFINITE:
+                return []
+            ((size, root),) = roots
+            rest = sum(weight * node for weight, node in terms if node is not root)
+            if {polynomial_degree(rest), polynomial_degree(root.args[0])} - {0, 1, 2}:
+                return []
+            axis = self.polynomial((way * side - rest) / size, source)
+            inside = self.polynomial(root.args[0], source)
+            if all(len(key) < 2 for key in axis) and is_sum_of_squares(inside):
+                add_to(inside, times(axis, axis), -1.0)
+                return [(axis, 0.0, math.inf), (inside, -math.inf, 0.0)]
+        return []
+
+    def _row(self, constraint: Any, low: float | None, body: Any, high: float | None) -> _Row:
         terms = self.polynomial(body, constraint)
         if abs(terms[()]) >= INFINITE:
             low, high = (None if side is None else side - terms[()] for side in (low, high))
@@ -113,21 +162,99 @@ class Reader:
             return functools.reduce(times, factors, {(): 1.0})
         if is_fixed(node):
             return {(): float(value(node))}
-        cause = "is not a sum of products of variables"
+        if self.takes_functions and (found := self._expand_function(node, source)) is not None:
+            return found
+        cause, way_out = "is not a sum of products of variables", "rewrite it"
+        if self.takes_functions:
+            cause = "is not built from exp, log, sqrt, abs, powers, products and quotients"
+        else:
+            way_out = "solve the model with SolverFactory('bilevel_bc'), rewrite it"
         if is_power and value(node.args[1]) > _HIGHEST_POWER:
             cause = f"is a power above {_HIGHEST_POWER}"
         raise NotPolynomial(
             f"'{source.name}' holds {str(node)[:60]}, which {cause}; "
-            "rewrite it, or fix the variables in it"
+            f"{way_out}, or fix the variables in it"
         )
+
+    def _expand_function(self, node: Any, source: Any) -> Polynomial | None:
+        def call(kind: Kind, body: Polynomial, exponent: float = 1.0) -> Polynomial:
+            body = {k: a for k, a in self._without_binary_powers(body).items() if a}
+            if not any(body):
+                number, function = body.get((), 0.0), Function(0, 0, kind, exponent)
+                return {(): function.at(number) if number >= function.domain[0] else math.nan}
+            key = id(source), kind, exponent, frozenset(body.items())
+            shape = Function(0, 0, kind, exponent)
+            low, high = (max(end, shape.domain[0]) for end in self._span(body))
+            # Tolerances are absolute, so the size goes into the coefficient, where scaling sees it.
+            rate, shift, factor, offset = shape.recentred(low, high)
+            if key not in self.calls:
+                argument, span = self.extra_column(), (rate * low + shift, rate * high + shift)
+                function = Function(self.extra_column(), argument, kind, exponent)
+                body = scaled(body, rate) | {(): rate * body.get((), 0.0) + shift}
+                self.calls[key] = Call(function, body, source, str(node)[:60], span)
+                self._values[function.column] = function.range(*span)
+            result: Polynomial = {(self.calls[key].function.column,): factor}
+            return result | {(): offset} if offset else result
+
+        if isinstance(node, numeric_expr.DivisionExpression):
+            above, below = (self._expand(part, source) for part in node.args)
+            return times(above, call("power", below, -1.0))
+        if isinstance(node, numeric_expr.PowExpression):
+            base, power = (self._expand(part, source) for part in node.args)
+            if is_fixed(node.args[1]):
+                return call("power", base, float(value(node.args[1])))
+            return call("exp", times(power, call("log", base)))
+        name = node.getname() if isinstance(node, numeric_expr.UnaryFunctionExpression) else None
+        if name not in _FUNCTIONS:
+            return None
+        kind, exponent, factor = _FUNCTIONS[name]
+        return scaled(call(kind, self._expand(node.args[0], source), exponent), factor)
+
+    def _span(self, body: Polynomial) -> tuple[float, float]:
+        columns = sorted({j for key in body for j in key})
+        place = {j: k for k, j in enumerate(columns)}
+        ends = np.array([self._values.get(j) or _bounds(self.variables[j]) for j in columns])
+        lower = np.where(np.abs(ends[:, 0]) < INFINITE, ends[:, 0], -np.inf)
+        upper = np.where(np.abs(ends[:, 1]) < INFINITE, ends[:, 1], np.inf)
+        local = {tuple(place[j] for j in key): a for key, a in body.items()}
+        low, high = map(float, range_by_squares(local, lower, upper))
+        low, high = min(low, high), max(low, high)
+        return low if abs(low) < INFINITE else -math.inf, high if abs(high) < INFINITE else math.inf
 
     def _without_binary_powers(self, polynomial: Polynomial) -> Polynomial:
         result: Polynomial = {}
         for key, number in polynomial.items():
             repeats = (at for at in range(1, len(key)) if key[at] == key[at - 1])
-            idle = {at for at in repeats if self.variables[key[at]].is_binary()}
+            idle = {at for at in repeats if _is_binary(self.variables[key[at]])}
             add_to(result, {tuple(j for at, j in enumerate(key) if at not in idle): number})
         return result
+
+
+def _is_binary(variable: Any) -> bool:
+    return variable is not None and variable.is_binary()
+
+
+def _terms(node: Any, weight: float) -> Iterator[tuple[float, Any]]:
+    """The terms of a sum, each with its constant factor."""
+    if isinstance(node, numeric_expr.SumExpression):
+        for part in node.args:
+            yield from _terms(part, weight)
+    elif isinstance(node, numeric_expr.NegationExpression):
+        yield from _terms(node.args[0], -weight)
+    elif isinstance(node, numeric_expr.ProductExpression) and any(map(is_fixed, node.args)):
+        other, factor = sorted(node.args, key=is_fixed)
+        yield from _terms(other, weight * value(factor))
+    elif is_potentially_variable(node) and node.is_named_expression_type():
+        yield from _terms(node.expr, weight)
+    else:
+        yield weight, node
+
+
+def _is_root(node: Any) -> bool:
+    if isinstance(node, numeric_expr.PowExpression):
+        return is_fixed(node.args[1]) and value(node.args[1]) == 0.5 and not is_fixed(node)
+    is_call = isinstance(node, numeric_expr.UnaryFunctionExpression)
+    return is_call and node.getname() == "sqrt" and not is_fixed(node)
 
 
 def has_variable_side(constraint: Any) -> bool:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import enum
 import math
+from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from pyomo.core.expr.visitor import identify_variables
 from pyomo_bilevel.errors import ModelError, listing
 from pyomo_bilevel.modeling.blocks import ANY_BLOCK, unconditional_types
 from pyomo_bilevel.modeling.expressions import (
+    Call,
     NotPolynomial,
     Reader,
     domain,
@@ -29,7 +32,9 @@ from pyomo_bilevel.problem.names import Names
 from pyomo_bilevel.problem.polynomial import Monomial, Polynomial, value_at
 from pyomo_bilevel.problem.problem import Dual, Level, Problem, Units
 from pyomo_bilevel.problem.program import Product, Program
-from pyomo_bilevel.problem.sparse import Floats, Matrix, Vector
+from pyomo_bilevel.problem.sparse import Floats, Matrix, Vector, union
+from pyomo_bilevel.problem.structure.interaction import foreign_columns
+from pyomo_bilevel.problem.structure.three_levels import innermost
 
 
 class Purpose(enum.Enum):
@@ -55,13 +60,15 @@ class Extraction:
     halves: dict[int, str]
     """"lower" or "upper", for the two rows of each two-sided constraint with a variable side."""
     members: dict[int, Polynomial]
-    """The expression behind each column that stands for a member of a set."""
+    """The expression behind each column that stands for a member of a set, or an argument."""
 
     def completed(self, point: Floats) -> Floats:
         """With the values that follow for `members`."""
-        point = point.copy()
-        for column, body in self.members.items():
+        point, functions = point.copy(), {f.argument: f for f in self.problem.program.functions}
+        for column, body in sorted(self.members.items()):
             point[column] = value_at(body, point)
+            if column in functions:
+                point[functions[column].column] = functions[column].at(point[column])
         return point
 
     def current_point(self) -> Floats:
@@ -91,11 +98,13 @@ class Extraction:
 def extract(model: Any, purpose: Purpose = Purpose.SOLVE) -> Extraction:
     owners = Ownership(model, as_written=purpose is Purpose.VERIFY)
     owners.check_component_types(leaders_too=purpose is not Purpose.EXTEND)
+    if purpose in (Purpose.REWRITE, Purpose.EXTEND):
+        owners.check_two_levels()
     if purpose is not Purpose.VERIFY:
         for block in owners.generated:
             block.check_premises()
     extraction = _Extractor(owners, purpose).run()
-    _check_independent(extraction.problem)
+    _check_duals_stay_with_leader(innermost(extraction.problem))
     return extraction
 
 
@@ -105,10 +114,11 @@ _Terms = tuple[list[int], list[float]]
 class _Extractor:
     def __init__(self, owners: Ownership, purpose: Purpose) -> None:
         self.owners, self.purpose, self.reader = owners, purpose, Reader()
+        self.reader.takes_functions = purpose in (Purpose.SOLVE, Purpose.VERIFY)
         self.products: dict[Monomial, int] = {}
         self._factors: dict[int, Monomial] = {}
         self.extras: dict[int, tuple[str, float]] = {}
-        """The name and lower bound of each column that stands for a member of a set."""
+        """The name and lower bound of each column that no variable or product is behind."""
         self.sources: list[Any] = []
         self.rows: list[_Terms] = []
         self.sides: list[tuple[float, float]] = []
@@ -123,6 +133,7 @@ class _Extractor:
         self.read_constraints()
         if self.purpose is not Purpose.EXTEND:
             self.read_sets()
+        calls = self.read_calls()
         duals = [
             self.duals(f, units) for f, (_, units) in zip(owners.followers, costs, strict=False)
         ]
@@ -143,6 +154,14 @@ class _Extractor:
             for items in (variables, self.sources)
         )
         column_owner[[dual.column for own in duals for dual in own]] = -1
+        for call, row in calls:
+            # A convex follower stays so if a function of the others' variables is the leader's.
+            k, inputs = row_owner[row], [j for key in call.body for j in key]
+            is_whole = any(
+                v is not None and v.is_integer() for v in compress(variables, column_owner == k)
+            )
+            row_owner[row] = k = k if is_whole or k in column_owner[inputs] else -1
+            column_owner[list(call.function[:2])] = k
         levels = tuple(
             Level(
                 follower.name,
@@ -157,7 +176,7 @@ class _Extractor:
         problem = Problem(
             owners.model.name,
             self.program(terms[-1].dense()),
-            levels,
+            self.nested(levels),
             Names(width, self.column_name),
             Names(len(self.sources), lambda row: self.sources[row].name),
             costs[-1][1],
@@ -165,6 +184,38 @@ class _Extractor:
         return Extraction(
             problem, owners, variables, self.sources, objectives, self.halves, self.members
         )
+
+    def nested(self, levels: tuple[Level, ...]) -> tuple[Level, ...]:
+        """The outer followers, each holding its own."""
+        owners, inside = self.owners, defaultdict[int, list[Level]](list)
+        for follower, level in zip(owners.followers, levels, strict=True):
+            inside[id(owners.outer(follower))].append(level)
+        return tuple(
+            replace(
+                level,
+                columns=union(level.columns, *(f.columns for f in inner)),
+                rows=union(level.rows, *(f.rows for f in inner)),
+                inner=tuple(inner),
+            )
+            if (inner := inside[id(follower)])
+            else level
+            for follower, level in zip(owners.followers, levels, strict=True)
+            if owners.outer(follower) is None
+        )
+
+    def read_calls(self) -> list[tuple[Call, int]]:
+        """Each call of a function, with the row that defines its argument."""
+        found = []
+        for call in self.reader.calls.values():
+            function = call.function
+            self.extras[function.column] = call.text, function.range(*function.domain)[0]
+            self.extras[function.argument] = f"the argument of {call.text}", function.domain[0]
+            self.members[function.argument] = call.body
+            found.append((call, len(self.rows)))
+            self.add_row(
+                call.source, {(): 0.0} | call.body | {(function.argument,): -1.0}, 0.0, 0.0
+            )
+        return found
 
     def program(self, cost: Floats) -> Program:
         unknown = (-math.inf, math.inf, False)
@@ -176,12 +227,14 @@ class _Extractor:
             integer[column] = integer[list(factors)].all()
         for column, (_, least) in self.extras.items():
             lower[column] = least
+        for call in self.reader.calls.values():
+            lower[call.function.argument], upper[call.function.argument] = call.span
         row_lower, row_upper = np.array(self.sides, float).reshape(-1, 2).T.copy()
         matrix = Matrix.of_rows(self.rows, len(cost))
         products = tuple(Product(column, factors) for factors, column in self.products.items())
-        return Program(
-            cost, lower, upper, integer, matrix, row_lower, row_upper, products, tuple(self.sets)
-        )
+        functions = tuple(call.function for call in self.reader.calls.values())
+        curved = products, tuple(self.sets), functions
+        return Program(cost, lower, upper, integer, matrix, row_lower, row_upper, *curved)
 
     def column_name(self, column: int) -> str:
         if column in self.extras:
@@ -228,7 +281,7 @@ class _Extractor:
                     self.add_set(constraint, pair)
                 continue
             try:
-                rows = self.reader.rows(constraint)
+                rows = self.reader.rows(constraint, self.owners.of(constraint) is not None)
             except NotPolynomial:
                 if self.may_leave_out(constraint):
                     continue
@@ -338,23 +391,9 @@ def objectives_of(owners: Ownership) -> list[Any]:
     return [own[0] if own else None for own in found.values()]
 
 
-def _check_independent(problem: Problem) -> None:
+def _check_duals_stay_with_leader(problem: Problem) -> None:
     duals = [dual.column for level in problem.followers for dual in level.duals]
-    if len(problem.followers) < 2 and not duals:
-        return
-    theirs = ~problem.leader_columns
-    theirs[duals] = True
-    for level in problem.followers:
-        near, own, columns = problem.near(level)
-        used = near.underlying(near.used_by(own))
-        used[own.columns] = False
-        if len(foreign := columns[used & theirs[columns]]):
-            names = listing(problem.names_of(foreign))
-            if np.isin(foreign, duals).any():
-                raise ModelError(
-                    f"follower '{level.name}' uses {names}; dual() is for the leader only"
-                )
-            raise ModelError(
-                f"follower '{level.name}' uses {names} of another follower; followers must be "
-                "independent, so merge them or move the link to the leader"
-            )
+    for level in problem.followers if duals else ():
+        if len(used := (foreign := foreign_columns(problem, level))[np.isin(foreign, duals)]):
+            names = listing(problem.names_of(used))
+            raise ModelError(f"follower '{level.name}' uses {names}; dual() is for the leader only")

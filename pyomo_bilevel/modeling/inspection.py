@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from pyomo_bilevel.backends.subsolver import Subsolver
-from pyomo_bilevel.errors import listing
+from pyomo_bilevel.errors import ModelError, listing
 from pyomo_bilevel.followers.policy import pessimistic
 from pyomo_bilevel.followers.verification import Verification, check_point
 from pyomo_bilevel.modeling.extraction import Purpose, extract
 from pyomo_bilevel.settings.options import Options
 from pyomo_bilevel.solving import open_backend
 from pyomo_bilevel.solving.description import Description, describe_problem
+from pyomo_bilevel.solving.middle_level import with_middle_checked
 
 
 def verify(
@@ -34,9 +35,12 @@ def verify(
         names = listing(extraction.problem.names_of(np.flatnonzero(~np.isfinite(point))))
         return Verification((f"there is no value for {names}",), None, {})
     problem = pessimistic(extraction.problem) if policy == "pessimistic" else extraction.problem
+    if problem.program.functions and any(level.adverse for level in problem.followers):
+        raise ModelError("ties cannot be searched in a nonlinear model; use policy='optimistic'")
     with open_backend(options) as backend:
         point, subsolver = extraction.completed(point), Subsolver(backend)
-        return check_point(problem, point, subsolver, both_ends=True, follower_gap=follower_gap)
+        verdict = check_point(problem, point, subsolver, both_ends=True, follower_gap=follower_gap)
+        return with_middle_checked(verdict, problem, point, options, backend)
 
 
 def describe(model: Any) -> Description:

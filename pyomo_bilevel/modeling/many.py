@@ -26,6 +26,7 @@ from pyomo_bilevel.modeling.transformed import policy_for, qualified
 from pyomo_bilevel.problem.digest import key_of, problem_parts
 from pyomo_bilevel.settings.options import Options
 from pyomo_bilevel.tasks import children
+from pyomo_bilevel.tasks.executors import as_executor
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,7 +52,7 @@ def solve_many(
     chosen = _checked(options)
     if isinstance(items, str | os.PathLike) or hasattr(items, "ctype") or not np.iterable(items):
         raise OptionError("solve_many takes a list or dict of models or files, even for one")
-    given = None if executor is None else dispatch.as_executor(executor)
+    given = None if executor is None else as_executor(executor)
     labels: list[Any] = []
     entries: list[_File | _Model] = []
     for label, item in items.items() if isinstance(items, Mapping) else enumerate(items):

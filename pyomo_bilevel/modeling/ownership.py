@@ -75,11 +75,10 @@ class Ownership:
         self._by_block: dict[int, FollowerData | None] = {id(f): f for f in self.followers}
         self._handed: dict[int, FollowerData | None] = {}
         for follower in self.followers:
-            outer = self._of_block(follower.parent_block())
-            if outer is not None:
+            if (outer := self.outer(follower)) is not None and self.outer(outer) is not None:
                 raise ModelError(
-                    f"follower '{follower.name}' is nested in follower '{outer.name}'; "
-                    "only two levels are supported, so move it out or deactivate it"
+                    f"follower '{follower.name}' would be a fourth level, inside '{outer.name}'; "
+                    "only three are supported, so move it out or deactivate it"
                 )
             for variable in handed_over(follower):
                 self._hand_over(variable, follower)
@@ -89,6 +88,18 @@ class Ownership:
         if id(component) in self._handed:
             return self._handed[id(component)]
         return self._of_block(component.parent_block())
+
+    def outer(self, follower: FollowerData) -> FollowerData | None:
+        """The follower that it is nested in."""
+        return self._of_block(follower.parent_block())
+
+    def check_two_levels(self) -> None:
+        for follower in self.followers:
+            if (outer := self.outer(follower)) is not None:
+                raise ModelError(
+                    f"follower '{follower.name}' is nested in '{outer.name}', and transformations "
+                    "and files take two levels; solve it with SolverFactory('bilevel_bc')"
+                )
 
     def components(self, ctype: type) -> list[Any]:
         """The active components of a type."""
@@ -153,7 +164,7 @@ class Ownership:
 
     def _hand_over(self, variable: Any, follower: FollowerData) -> None:
         owner = self.of(variable)
-        if owner is not None and owner is not follower:
+        if owner is not None and owner is not follower and owner is not self.outer(follower):
             raise ModelError(
                 f"'{variable.name}' is claimed by both '{owner.name}' and '{follower.name}'; "
                 "give it to one of them"

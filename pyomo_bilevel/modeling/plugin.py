@@ -92,8 +92,8 @@ class BilevelSolver:
         if not isinstance(options, Mapping | None):
             raise OptionError(f"options must be a dict, not {options!r}")
         layers = [dict(self.options), dict(options or {}), _without_idle(keywords)]
-        # It names components, so it is no option of the matrix form.
-        big_m = [None, *(m for layer in layers if (m := layer.pop("big_m", None)) is not None)][-1]
+        # These are live objects, so they are no options of the matrix form.
+        big_m, executor = _taken_out(layers, "big_m"), _taken_out(layers, "executor")
         keywords = layers[-1]
         # Pyomo's own callers pass None for "not given".
         given = {name: value for name, value in keywords.items() if value is not None}
@@ -109,7 +109,7 @@ class BilevelSolver:
         policy = policy_for(extraction, chosen.policy)
         used = replace(chosen, policy=policy)
         limits = limits_for_solve(extraction, big_m, used) or None
-        result = solving.solve(extraction.problem, used, started, start, limits)
+        result = solving.solve(extraction.problem, used, started, start, limits, executor)
         result = qualified(result, extraction, chosen)
         if result.point is None:
             return _pyomo_results(extraction, result)
@@ -122,6 +122,11 @@ class BilevelSolver:
         else:
             _attach(results, assignment, result)
         return results
+
+
+def _taken_out(layers: list[dict[str, Any]], name: str) -> Any:
+    values = [layer.pop(name, None) for layer in layers]
+    return next((value for value in reversed(values) if value is not None), None)
 
 
 def _without_idle(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -300,4 +300,5 @@ class Builder:
             row_upper,
             tuple(product for product in self.products.values() if used[product.column]),
             sos1,
+            given.functions,
         )

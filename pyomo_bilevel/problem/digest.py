@@ -38,3 +38,8 @@ def problem_parts(problem: Problem) -> Iterator[bytes | str]:
     p = problem.program
     names = [list(problem.column_names), [level.name for level in problem.followers]]
     yield json.dumps([p.products, p.sos1, *names], default=int)
+    if p.functions:
+        yield json.dumps(p.functions)
+    for inner in (inner for level in problem.followers for inner in level.inner):
+        yield inner.name
+        yield from number_parts(dataclasses.replace(problem, followers=(inner,)))

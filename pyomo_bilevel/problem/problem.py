@@ -26,6 +26,10 @@ class Units:
     def report(self, value: float) -> float:
         return self.scale * value + self.offset
 
+    def within(self, outer: Units) -> Units:
+        """From a value in these units to the same value in the `outer` ones."""
+        return Units(self.scale / outer.scale, (self.offset - outer.offset) / outer.scale)
+
 
 class Dual(NamedTuple):
     """z[column] = factor * (the rate at which the follower's value grows with the row's side).
@@ -51,6 +55,8 @@ class Level:
     duals: tuple[Dual, ...] = ()
     adverse: bool = False
     """Whether it breaks its ties against the leader."""
+    inner: tuple[Level, ...] = ()
+    """Its own followers; see `structure.three_levels`."""
 
     @property
     def cost(self) -> Floats:
@@ -88,6 +94,18 @@ class Problem:
     def leader_columns(self) -> Mask:
         owned = [level.columns for level in self.followers]
         return ~marked(np.concatenate([np.empty(0, np.intp), *owned]), self.program.width)
+
+    @property
+    def has_three_levels(self) -> bool:
+        return any(level.inner for level in self.followers)
+
+    @property
+    def derived_columns(self) -> Mask:
+        """Products, functions and their arguments."""
+        program = self.program
+        derived = [product.column for product in program.products]
+        derived += [j for function in program.functions for j in function[:2]]
+        return marked(np.array(derived, np.intp), program.width)
 
     @property
     def leader_rows(self) -> Mask:
@@ -189,6 +207,7 @@ class Problem:
                 Product(place[column], tuple(place[j] for j in factors), enforced)
                 for _, (column, factors, enforced) in sorted(products.items())
             ),
+            functions=rows.functions_among(columns),
         )
         own = replace(
             level,
@@ -268,7 +287,9 @@ class Problem:
         """
         near, own, columns = self.near(level)
         rows = near.program.take_rows(own.rows).with_cost(own.cost)
-        return holding_others(rows, own.columns, point[columns])
+        held = holding_others(rows, own.columns, point[columns])
+        functions = rows.functions_among(own.columns)
+        return replace(held, functions=functions) if functions else held
 
     def with_program(self, program: Program) -> Problem:
         return replace(self, program=program)

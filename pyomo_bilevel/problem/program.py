@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pyomo_bilevel.problem.functions import Function
 from pyomo_bilevel.problem.polynomial import monomial_range
-from pyomo_bilevel.problem.sparse import Floats, Ints, Mask, Matrix, marked, union
+from pyomo_bilevel.problem.sparse import Floats, Ints, Mask, Matrix, marked, positions, union
 from pyomo_bilevel.settings import tolerances
 from pyomo_bilevel.tasks.caching import cached_property
 
@@ -51,6 +52,8 @@ class Program:
     """A product that is a factor of another comes before it."""
     sos1: tuple[tuple[int, ...], ...] = ()
     """Sets of columns of which at most one is nonzero."""
+    functions: tuple[Function, ...] = ()
+    """Only `methods.outer` and the checks take these."""
 
     @property
     def width(self) -> int:
@@ -65,21 +68,51 @@ class Program:
         return self.integer & (self.lower == 0) & (self.upper == 1)
 
     @property
+    def reach(self) -> Floats:
+        """Each column's greatest size."""
+        return np.maximum(np.abs(self.lower), np.abs(self.upper))
+
+    @property
     def open_products(self) -> list[Product]:
         return [product for product in self.products if not product.enforced]
 
     @property
+    def is_spatial(self) -> bool:
+        """Whether it takes a global nonlinear solver."""
+        return bool(self.functions or self.open_products)
+
+    @property
     def nonlinear(self) -> Mask:
-        """Columns in products and sets. Their rows do not tell the whole story."""
+        """Columns in products, sets and functions. Their rows do not tell the whole story."""
         groups = [*self.sos1, *((column, *factors) for column, factors, _ in self.products)]
+        groups += [function[:2] for function in self.functions]
         return marked(np.array([j for group in groups for j in group], np.intp), self.width)
 
     def relaxed(self) -> Program:
         """The linear relaxation."""
-        return replace(self, integer=np.zeros(self.width, dtype=bool), products=(), sos1=())
+        real = np.zeros(self.width, dtype=bool)
+        return replace(self, integer=real, products=(), sos1=(), functions=())
+
+    def functions_among(self, columns: Ints) -> tuple[Function, ...]:
+        """Numbered by their places among these columns."""
+        if not self.functions:
+            return ()
+        place = positions(columns, self.width).tolist()
+        return tuple(
+            f._replace(column=place[f.column], argument=place[f.argument])
+            for f in self.functions
+            if min(place[f.column], place[f.argument]) >= 0
+        )
 
     def with_cost(self, cost: Floats) -> Program:
         return replace(self, cost=cost)
+
+    def with_products_units(self, unit: Floats) -> Floats:
+        """These units, with that of each product set to the product of its factors'."""
+        unit = unit.copy()
+        for column, factors, _ in self.products:
+            unit[column] = unit[list(factors)].prod()
+        return unit
 
     def in_units(self, unit: Floats) -> Program:
         """Its point z stands for unit * z. A product's unit must be that of its factors."""
@@ -187,8 +220,10 @@ class Program:
         return [(table[:, 0], table[:, 1:]) for table in tables]
 
     def rounded(self, point: Floats) -> Floats:
-        """`point` with whole numbers in the integer columns, and exact products."""
+        """`point` with whole numbers in the integer columns, and exact functions and products."""
         point = np.where(self.integer, np.rint(point), point)
+        for function in self.functions:
+            point[function.column] = function.at(point[function.argument])
         for columns, factors in self._layers:
             point[columns] = point[factors].prod(axis=1)
         return point + 0.0

@@ -46,13 +46,25 @@ class Substitution:
         self.base = replace(base, products=tuple(Product(j, own) for own, j in new.items()))
         """Has the columns, bounds and products of every result."""
 
-    def at(self, point: Floats) -> Program:
-        program, base, place = self._program, self.base, self._place
+    def _weights(self, point: Floats) -> Floats:
         weight = np.where(self._is_held, point, 1.0)
-        cost, matrix = base.cost, base.matrix
         if len(self._products):
             weight[self._products] = np.multiply.reduceat(weight[self._leaves], self._starts)
-            cost = net_by(place[place >= 0], (program.cost * weight)[place >= 0], base.width)
+        return weight
+
+    def _netted(self, values: Floats) -> Floats:
+        moves = self._place >= 0
+        return net_by(self._place[moves], values[moves], self.base.width)
+
+    def cost_at(self, cost: Floats, point: Floats) -> Floats:
+        """For another objective, which holds no product that the program does not use."""
+        return self._netted(cost * self._weights(point))
+
+    def at(self, point: Floats) -> Program:
+        program, base, place = self._program, self.base, self._place
+        weight, cost, matrix = self._weights(point), base.cost, base.matrix
+        if len(self._products):
+            cost = self._netted(program.cost * weight)
         if not self._has_fixed_matrix:
             moving = self._moving
             values = moving.values * weight[moving.columns]

@@ -68,9 +68,24 @@ class FollowerTerms:
 
     def why_not_convex(self) -> str | None:
         """Why it is not a linear or convex quadratic program; it may still be convex."""
+        if cause := self.why_functions():
+            return cause
         for row in self.nonlinear_rows():
             return f"'{self.builder.name(Source('row', row))}' is not linear in its variables"
         return self.why_objective_not_convex()
+
+    def why_functions(self) -> str | None:
+        for function in self.builder.source.program.functions:
+            if function.column in self.own:
+                return f"it holds '{self.builder.name(Source('column', function.column))}'"
+        return None
+
+    def is_convex(self, body: Polynomial) -> bool:
+        """In its own variables, for every choice of the leader."""
+        if any(self.degree(key) > 2 for key in body):
+            return False
+        flattest = self._flattest_of(body)
+        return flattest is not None and _is_convex(flattest)
 
     def nonlinear_rows(self) -> Iterator[int]:
         for row, body in self.rows.items():
@@ -131,9 +146,12 @@ class FollowerTerms:
 
     @cached_property
     def _flattest(self) -> _Hessian | None:
+        return self._flattest_of(self.objective)
+
+    def _flattest_of(self, body: Polynomial) -> _Hessian | None:
         """Each part that the leader scales must curve one way, and is taken at its flattest."""
         parts: dict[Monomial, Polynomial] = defaultdict(dict)
-        for key, value in self.objective.items():
+        for key, value in body.items():
             pair, scale = split(key, self.own)
             if len(pair) == 2:
                 parts[scale][pair] = value

@@ -42,7 +42,7 @@ class Escapes:
         linked = np.flatnonzero(view.leader_part.lengths)
         self._own, self._rhs = view.own_part.take_rows(linked), view.rhs[linked]
         leader, self._factor, self._whole = scale_rows(
-            view.leader_part.take_rows(linked), box.integer
+            view.leader_part.take_rows(linked), box.integer, box.reach
         )
         self._whole &= not by_variable
         self._greatest = greatest_activity(leader, box.lower, box.upper)

@@ -8,7 +8,8 @@ import weakref
 
 from pyomo_bilevel.reporting.result import Progress, Result, number
 
-_LINE = "{:>8} {:>14} {:>14} {:>8} {:>9} {:>10} {:>8}  {}"
+_LINE = "{:>8} {:>14} {:>14} {:>8} {:>9} {:>10} {:>8}{}  {}"
+_PARTS = " {:>11} {:>9}"
 _QUIET_SECONDS = 0.9
 
 
@@ -43,13 +44,13 @@ class ProgressTable:
     def _show(self, entry: Progress) -> None:
         if self._shown is None:
             print(self._title, file=self._stream)
-            print(
-                _LINE.format(
-                    "seconds", "objective", "bound", "gap", "nodes", "replies", "cuts", "by"
-                )
-            )
+            titles = "seconds", "objective", "bound", "gap", "nodes", "replies", "cuts"
+            parts = _PARTS.format("open parts", "finished") if entry.parts else ""
+            print(_LINE.format(*titles, parts, "by"), file=self._stream)
         self._shown, self._held = entry, None
         gap = abs(entry.objective - entry.bound) / max(abs(entry.objective), 1e-10)
         shown_gap = f"{gap:.2%}" if gap < 10 else "-"
-        values = (number(entry.objective), number(entry.bound), shown_gap, *entry[3:])
+        parts = _PARTS.format(*entry.parts) if entry.parts else ""
+        done = entry.nodes, entry.follower_solves, entry.cuts, parts, entry.method
+        values = (number(entry.objective), number(entry.bound), shown_gap, *done)
         print(_LINE.format(f"{entry.seconds:.2f}", *values).rstrip(), file=self._stream, flush=True)

@@ -38,6 +38,8 @@ class Progress(NamedTuple):
     cuts: int
     method: str
     """The one that has found this point or bound."""
+    parts: tuple[int, int] | None = None
+    """How many are open and how many finished, if the solve has workers."""
 
 
 class Decisions(NamedTuple):
@@ -103,7 +105,7 @@ class Result:
         """The best objective and bound over time."""
         import pandas as pd  # Slow to import, and most solves never ask.
 
-        return pd.DataFrame(list(self.progress), columns=list(Progress._fields))
+        return pd.DataFrame(list(self.progress), columns=list(Progress._fields)).iloc[:, :-1]
 
     @property
     def variables(self) -> pd.DataFrame:

@@ -101,10 +101,10 @@ def why_infeasible(problem: Problem, subsolver: Subsolver, cause: str | None = N
     """Which kind of infeasibility a scaled problem has."""
     if not problem.followers or propagate(problem.program) is None:
         return _NO_POINT
-    point = subsolver.feasible_point(replace(problem.program, products=(), sos1=()))
+    point = subsolver.feasible_point(replace(problem.program, products=(), sos1=(), functions=()))
     if point is None:
         return _NO_POINT
-    if problem.program.products or problem.program.sos1:
+    if problem.program.nonlinear.any() or problem.has_three_levels:
         cause = cause or NO_POINT_OF_ANY_KIND
     for level in problem.followers:
         if not cause and subsolver.ray(problem.follower_program(level, point)) is not None:
@@ -116,5 +116,5 @@ def why_infeasible(problem: Problem, subsolver: Subsolver, cause: str | None = N
 
 def missing_bounds(problem: Problem) -> str:
     endless = np.isinf(problem.program.upper - problem.program.lower)
-    names = listing(problem.names_of(np.flatnonzero(endless & problem.underlying(endless))))
+    names = listing(problem.names_of(np.flatnonzero(endless & ~problem.derived_columns)))
     return f"the problem may be unbounded; finite bounds on {names} would settle it"

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import numpy as np
 
 from pyomo_bilevel.backends.subsolver import Subsolver
-from pyomo_bilevel.errors import SubsolverError
+from pyomo_bilevel.errors import Inconclusive, SubsolverError
 from pyomo_bilevel.problem.problem import Problem
 from pyomo_bilevel.problem.reductions.reduced import Reduced
 from pyomo_bilevel.problem.sparse import Floats
@@ -27,6 +27,7 @@ from pyomo_bilevel.tasks import work
 if TYPE_CHECKING:
     from pyomo_bilevel.reporting.search_tree import SearchTree
     from pyomo_bilevel.search.subsearch import Subsearch
+    from pyomo_bilevel.solving.parallel.crew import Crew
 
 T = TypeVar("T")
 Observer = Callable[[Progress], None]
@@ -35,7 +36,7 @@ Observer = Callable[[Progress], None]
 INTEGRAL_MARGIN = 0.01
 
 
-class Undecided(Exception):
+class Undecided(Inconclusive):
     """The search cannot be shown to end. The message says why."""
 
 
@@ -106,6 +107,18 @@ class Standing:
         self._lower_to(value, proved_at, cutoff)
         return True
 
+    @property
+    def levels(self) -> tuple[float, float, float]:
+        """`value`, `proved_at` and `cutoff`, all of one point."""
+        with self._lock:
+            return self.value, self.proved_at, self.cutoff
+
+    def undercut(self, levels: tuple[float, float, float]) -> None:
+        """Want only points that beat another search, whose values are in the same units."""
+        with self._lock:
+            self._lower_to(*levels)
+            self._announce()
+
     def _lower_to(self, value: float, proved_at: float, cutoff: float) -> None:
         self.value = min(self.value, value)
         self.proved_at, self.cutoff = min(self.proved_at, proved_at), min(self.cutoff, cutoff)
@@ -157,8 +170,16 @@ class Search(Standing):
         self.checks_all = self.is_checked = False
         self.follow_up: Callable[[Floats], None] = lambda _: None
         """What becomes of a suggested point."""
+        self.nested: Callable[..., Search]
+        """Makes the search of a solve within this one, from its problem and any other options."""
+        self.solve: Callable[[], None]
+        """Runs such a search."""
+        self.is_nested = False
+        self.crew: Crew | None = None
+        """The other processes, if there are any."""
         self.choice = Choice(options.method, "time ran out before a method was chosen")
-        self.lead_time = 0.0
+        self.lead_time, self.has_good_points = 0.0, False
+        """Those of the leading method."""
         self.found_by: str | None = None
         self.proved_by: str | None = None
         self.epsilon: float | None = None
@@ -167,10 +188,10 @@ class Search(Standing):
         self.tree: Callable[[], SearchTree] | None = None
         self.progress: list[Progress] = []
         self.replies = ReplyPool()
-        self.errands: dict[str, Callable[[], None]] = {}
+        self.errands: dict[str, Callable[[], object]] = {}
         """The latest job that each method has put off."""
         self.shown: dict[str, float] = {}
-        """Bounds of solves that are still running, and have had no second opinion."""
+        """Bounds that have had no second opinion yet. A key is a method, or "method, job"."""
         self.forecasts: dict[str, Forecast] = {}
         self.boosts: dict[str, Boost] = {}
         self._home = work.current()
@@ -226,7 +247,7 @@ class Search(Standing):
     def foresee(self, work_left: float) -> None:
         self.forecasts[method_at_work()] = Forecast(work_left, work.done_so_far())
 
-    def defer(self, job: Callable[[], None], method: str | None = None) -> None:
+    def defer(self, job: Callable[[], object], method: str | None = None) -> None:
         """For a solver's callback, which must not start another solver."""
         self.errands[method or method_at_work()] = job
 
@@ -258,7 +279,8 @@ class Search(Standing):
         report, counts = self.problem.units.report, self.counts
         objective = report(self.value) if self.value < math.inf else math.nan
         done = counts["nodes"], counts["follower_solves"], counts["cuts"]
-        return Progress(time.perf_counter() - self.started, objective, report(bound), *done, method)
+        seconds, parts = time.perf_counter() - self.started, self.crew.tally if self.crew else None
+        return Progress(seconds, objective, report(bound), *done, method, parts)
 
 
 def method_at_work() -> str:

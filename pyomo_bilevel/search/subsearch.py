@@ -9,11 +9,12 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator
 
-from pyomo_bilevel.backends.base import Effort
+from pyomo_bilevel.backends.base import Effort, Handover
 from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.problem.problem import Units
 from pyomo_bilevel.problem.reductions.reduced import Reduced
 from pyomo_bilevel.problem.sparse import Floats
+from pyomo_bilevel.search.share import Share
 from pyomo_bilevel.search.state import (
     INTEGRAL_MARGIN,
     Search,
@@ -36,6 +37,9 @@ class Subsearch(Standing):
         self.root, self.reduced, self.counts = root, reduced, root.counts
         self.elsewhere = math.inf
         """A bound on the subproblems that the running engine does not cover."""
+        self.share = Share()
+        self.handover: Handover | None = None
+        """For the tree of the running engine."""
         self.strategy = Strategy()
         self.effort = Effort.FULL
         """For a program with no follower left."""
@@ -47,8 +51,7 @@ class Subsearch(Standing):
         )
         self._fault: str | None = None
         """What is wrong with the point that `value` is of."""
-        ours, theirs = self.problem.units, root.problem.units
-        self._up = Units(ours.scale / theirs.scale, (ours.offset - theirs.offset) / theirs.scale)
+        self._up = self.problem.units.within(root.problem.units)
         root.listeners.append(self._inherit)
         self._inherit()
 
@@ -70,7 +73,7 @@ class Subsearch(Standing):
 
     def _inherit(self) -> None:
         root, up = self.root, self._up
-        if root.incumbent is None:
+        if root.value == math.inf:
             return
         value, proved_at, cutoff = (
             (theirs - up.offset) / up.scale for theirs in (root.value, root.proved_at, root.cutoff)
@@ -84,10 +87,10 @@ class Subsearch(Standing):
         if self.closed and not was_closed:
             self._pass_on_bound()
 
-    def offer(self, point: Floats, insists: bool = False) -> None:
+    def offer(self, point: Floats, insists: bool = False, is_doubted: bool = False) -> None:
         """Keep a point if it is the best so far, and passes the check that it may need."""
         if self.problem.program.value(point) < self.value:
-            fault = self.root.accept(self.restored(point), self._needs_check)
+            fault = self.root.accept(self.restored(point), self._needs_check or is_doubted)
             with self._lock:
                 if (insists or not fault) and self._keep(point):
                     self._fault = fault if self._own_value <= self.value else self._fault
@@ -104,13 +107,17 @@ class Subsearch(Standing):
 
     def raise_bound(self, bound: float) -> None:
         """Note that the running engine's subproblem holds no wanted point that costs less."""
-        self.raise_all(min(bound, self.elsewhere))
+        self.raise_all(self.share.overall(min(bound, self.elsewhere)))
 
     def raise_all(self, bound: float) -> None:
         with self._lock:
             if self._raise_to(bound):
                 self._pass_on_bound()
                 self._announce()
+
+    def shown(self, bound: float) -> float:
+        """A bound of ours, as the shared search keeps it until it has had a second opinion."""
+        return self._up.report(min(bound, self.value))
 
     def _pass_on_bound(self) -> None:
         is_proved = self.closed and self._fault is None
@@ -121,26 +128,51 @@ class Subsearch(Standing):
         if self._fault is not None and not self.root.closed:
             raise failed_check(self._fault)
 
+    def divided(
+        self, body: Callable[[Subsearch], None], take: Callable[[Floats], None] | None = None
+    ) -> contextlib.AbstractContextManager[object]:
+        """Inside, each worker runs `body`, which must pickle, on the parts that it is given.
+
+        Their points go to `take`, or else are checked and offered.
+        """
+        crew = self.root.crew
+        return contextlib.nullcontext() if crew is None else crew.dividing(self, body, take)
+
     @contextlib.contextmanager
     def round(
-        self, at_point: Callable[[Floats], None], units: Units = _SAME_UNITS
+        self,
+        at_point: Callable[[Floats], None],
+        units: Units = _SAME_UNITS,
+        handover: Handover | None = None,
     ) -> Iterator[Round]:
         """A solve of a relaxation, whose values are ours in these `units`."""
         self.counts["rounds"] += 1
         try:
-            yield Round(self, at_point, units)
+            yield Round(self, at_point, units, handover)
         except work.Stopped:
             raise  # Its bound is now as good as that of any solve that hits a limit.
         except BaseException:
-            self.root.shown.pop(method_at_work(), None)
+            self.withdraw()
             raise
+        self.withdraw()
+
+    def withdraw(self) -> None:
+        """Forget the bounds that the running method has only shown."""
+        self.share.withdraw()
         self.root.shown.pop(method_at_work(), None)
 
 
 class Round:
     """The `Watcher` of a relaxation."""
 
-    def __init__(self, search: Subsearch, at_point: Callable[[Floats], None], units: Units) -> None:
+    def __init__(
+        self,
+        search: Subsearch,
+        at_point: Callable[[Floats], None],
+        units: Units,
+        handover: Handover | None,
+    ) -> None:
+        self.handover = handover
         self._search, self._at_point, self._units = search, at_point, units
         self._method = method_at_work()
 
@@ -149,9 +181,15 @@ class Round:
         return (self._search.cutoff - self._units.offset) / self._units.scale
 
     def show_bound(self, bound: float) -> None:
-        search, shown = self._search, self._search.root.shown
-        bound = search._up.report(min(self._units.report(bound), search.elsewhere, search.value))
-        shown[self._method] = max(bound, shown.get(self._method, -math.inf))
+        search = self._search
+        bound, shown = min(self._units.report(bound), search.elsewhere), search.root.shown
+        if search.share.is_divided:
+            search.share.show(bound)
+        else:
+            shown[self._method] = max(search.shown(bound), shown.get(self._method, -math.inf))
+
+    def withdraw(self) -> None:
+        self._search.withdraw()
 
     def show_point(self, point: Floats) -> None:
         self._at_point(point)

@@ -21,6 +21,8 @@ METHODS = (
     "dualize",
     "knapsack",
     "covering",
+    "decision_diagram",
+    "column_and_constraint",
     *CONDITION_METHODS,
     *UNARY_METHODS,
     *CLASSIC_METHODS,
@@ -73,7 +75,7 @@ class Options:
                 f"mip_options must be a dict of names and values, not {self.mip_options!r}"
             )
 
-    def check_together(self) -> None:
+    def check_together(self, has_executor: bool = False) -> None:
         """For the options as they finally stand, since each may come from another place."""
         if self.variant is not None and self.method != "moore_bard":
             raise OptionError("variant applies only to method='moore_bard'")
@@ -86,14 +88,20 @@ class Options:
             raise OptionError(
                 f"{self.method} follows its paper, so it takes no threads or warmstart"
             )
-        obstacles = {
+        fixed = {
             f"method='{self.method}', which follows its paper": is_classic,
-            "policy='pessimistic', which needs all optimal replies": self.policy == "pessimistic",
             "mip_solver, whose solves cannot be stopped early": self.mip_solver is not None,
         }
-        for obstacle, is_there in obstacles.items():
-            if self.follower_gap and is_there:
-                raise OptionError(f"follower_gap cannot be used with {obstacle}; leave one out")
+        if self.follower_gap:
+            is_wary = self.policy == "pessimistic"
+            _refuse(
+                "follower_gap",
+                fixed | {"policy='pessimistic', which needs all optimal replies": is_wary},
+            )
+        if has_executor:
+            _refuse(
+                "executor", fixed | {"threads, since all its workers are used": self.threads > 1}
+            )
 
     @property
     def is_heuristic(self) -> bool:
@@ -120,6 +128,12 @@ class Options:
             if value is None:
                 changes[name] = getattr(Options(), name)
         return dataclasses.replace(self, **changes)
+
+
+def _refuse(name: str, obstacles: dict[str, bool]) -> None:
+    for obstacle, is_there in obstacles.items():
+        if is_there:
+            raise OptionError(f"{name} cannot be used with {obstacle}; leave one out")
 
 
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

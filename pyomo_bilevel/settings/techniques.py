@@ -38,8 +38,10 @@ NAMES = (
     "vertex_tables",
     "knapsack",
     "covering",
+    "decision_diagram",
     "early_stop",
     "relaxed_follower",
+    "conflict_groups",
 )
 
 

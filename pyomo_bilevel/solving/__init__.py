@@ -11,6 +11,7 @@ from pyomo_bilevel.backends.embedded import Embedded
 from pyomo_bilevel.problem.problem import Problem
 from pyomo_bilevel.problem.reductions.residues import residue_notes
 from pyomo_bilevel.problem.sparse import Floats
+from pyomo_bilevel.problem.structure.interaction import interaction_note
 from pyomo_bilevel.reformulation.limits import Limits
 from pyomo_bilevel.reporting.progress import ProgressTable
 from pyomo_bilevel.reporting.result import Result
@@ -43,14 +44,19 @@ def solve(
     started: float,
     start: Floats | None = None,
     limits: Limits | None = None,
+    executor: object = None,
 ) -> Result:
     for note in residue_notes(problem):
         logger.warning(note)
+    if link := interaction_note(problem):
+        logger.warning(f"{link}, so the followers are taken to play a Nash equilibrium")
     program = problem.program
     title = f"{problem.name}: {program.width} variables, {program.height} constraints"
     table = ProgressTable(title) if options.tee else None
     with open_backend(options) as backend:
-        result = solve_problem(problem, options, backend, started, start, table, limits=limits)
+        result = solve_problem(
+            problem, options, backend, started, start, table, limits=limits, executor=executor
+        )
     if table is not None:
         table.close(result)
     return result

@@ -12,6 +12,8 @@ from pyomo_bilevel.methods import leading_method
 from pyomo_bilevel.problem.problem import Problem, Units
 from pyomo_bilevel.problem.reductions.scaling import scale_problem
 from pyomo_bilevel.problem.sparse import Ints
+from pyomo_bilevel.problem.structure.interaction import interaction_note
+from pyomo_bilevel.reformulation.restatement import Restated
 from pyomo_bilevel.search.state import Search
 from pyomo_bilevel.settings.options import Options
 
@@ -44,6 +46,8 @@ class Description:
     coupling_constraints: tuple[str, ...]
     method: str | None
     reason: str
+    interaction: str | None = None
+    """Set if followers use one another's variables."""
 
     def __repr__(self) -> str:
         lines = [str(level) for level in (self.leader, *self.followers[:_MOST_LEVELS_SHOWN])]
@@ -51,12 +55,16 @@ class Description:
             lines.append(f"... and {len(self.followers) - _MOST_LEVELS_SHOWN} more followers")
         lines.append(f"linking variables: {listing(self.linking_variables) or 'none'}")
         lines.append(f"coupling constraints: {listing(self.coupling_constraints) or 'none'}")
+        if self.interaction:
+            lines.append(f"the followers interact, and play an equilibrium: {self.interaction}")
         lines.append(f"method: {self.method or 'none'} ({self.reason})")
         return "\n".join(lines)
 
 
 def describe_problem(problem: Problem, subsolver: Subsolver) -> Description:
     def level(name: str, units: Units, columns: Ints, rows: int) -> LevelSummary:
+        rows -= int(np.isin(columns, [f.argument for f in problem.program.functions]).sum())
+        columns = columns[~problem.derived_columns[columns]]
         binary = int(problem.program.binary[columns].sum())
         whole = int(problem.program.integer[columns].sum())
         sense = "maximize" if units.scale < 0 else "minimize"
@@ -64,19 +72,25 @@ def describe_problem(problem: Problem, subsolver: Subsolver) -> Description:
 
     method: str | None
     try:
-        search = Search(scale_problem(problem), Options(), subsolver, 0.0)
+        search = Search(scale_problem(Restated(problem).problem), Options(), subsolver, 0.0)
         leading_method(search)
         method, reason = search.choice
     except ModelError as refusal:
         method, reason = None, str(refusal)
-    leader_columns = np.flatnonzero(
-        problem.underlying(problem.leader_columns) & problem.leader_columns
-    )
+    followers = []
+    for outer in problem.followers:
+        theirs = [j for inner in outer.inner for j in inner.columns.tolist()]
+        rows = len(outer.rows) - sum(len(inner.rows) for inner in outer.inner)
+        columns = outer.columns[~np.isin(outer.columns, theirs)]
+        followers.append(level(outer.name, outer.units, columns, rows))
+        followers += [level(f.name, f.units, f.columns, len(f.rows)) for f in outer.inner]
+    leaders = np.flatnonzero(problem.leader_columns)
     return Description(
-        level("leader", problem.units, leader_columns, int(problem.leader_rows.sum())),
-        tuple(level(f.name, f.units, f.columns, len(f.rows)) for f in problem.followers),
-        tuple(problem.names_of(problem.linking)),
+        level("leader", problem.units, leaders, int(problem.leader_rows.sum())),
+        tuple(followers),
+        tuple(problem.names_of(problem.linking[problem.leader_columns[problem.linking]])),
         tuple(dict.fromkeys(problem.row_names_of(np.flatnonzero(problem.coupling_rows)))),
         method,
         reason,
+        interaction_note(problem),
     )

@@ -17,16 +17,15 @@ from pyomo_bilevel.followers.early_stop import LONG_SOLVES
 from pyomo_bilevel.followers.policy import pessimistic
 from pyomo_bilevel.followers.ties import NoWorst
 from pyomo_bilevel.followers.verification import Gaps, why_not_feasible
-from pyomo_bilevel.heuristics import HEURISTICS
-from pyomo_bilevel.heuristics.base import Heuristic
 from pyomo_bilevel.heuristics.rounding import follow_up
-from pyomo_bilevel.methods import METHODS, leading_method
 from pyomo_bilevel.methods.base import Method
-from pyomo_bilevel.methods.survey import why_unattained
 from pyomo_bilevel.problem.problem import Problem
 from pyomo_bilevel.problem.reductions.scaling import scale_problem
-from pyomo_bilevel.problem.sparse import Floats, Ints
+from pyomo_bilevel.problem.sparse import Floats
+from pyomo_bilevel.problem.structure.interaction import rivals_columns
+from pyomo_bilevel.problem.structure.three_levels import innermost
 from pyomo_bilevel.reformulation.limits import Limits
+from pyomo_bilevel.reformulation.restatement import Restated
 from pyomo_bilevel.reporting.result import Result, Termination
 from pyomo_bilevel.search import diagnosis
 from pyomo_bilevel.search.state import (
@@ -41,8 +40,8 @@ from pyomo_bilevel.search.state import (
 from pyomo_bilevel.search.strategy import Strategy
 from pyomo_bilevel.search.subsearch import Subsearch
 from pyomo_bilevel.settings.options import Options
-from pyomo_bilevel.solving.parts import parts_to_solve, solve_apart
-from pyomo_bilevel.solving.schedule import Schedule
+from pyomo_bilevel.solving.line_up import run_methods
+from pyomo_bilevel.solving.nested import nested_search
 from pyomo_bilevel.tasks import work
 from pyomo_bilevel.tasks.keyboard import ctrl_c_ends_time, pressed_at
 
@@ -68,11 +67,16 @@ def solve_problem(
     observer: Observer | None = None,
     prepare: Callable[[Subsearch], Strategy] | None = None,
     limits: Limits | None = None,
+    executor: object = None,
 ) -> Result:
     """`started` is when the clock began; `start` holds a leader choice to try first."""
-    options.check_together()
+    options.check_together(has_executor=executor is not None)
+    restated = Restated(given := problem, may_change_units=limits is None)
+    problem, start = restated.problem, None if start is None else restated.lifted(start)
     if options.policy == "pessimistic":
-        problem = pessimistic(problem)
+        problem = pessimistic(given if rivals_columns(given) else problem)
+    if problem.has_three_levels or problem.program.functions:
+        options = replace(options, follower_gap=0.0)  # Exact replies are within any gap.
     scaled, gaps = scale_problem(problem), Gaps(options.follower_gap)
 
     def attempt(checks_all: bool, gap: float = 0.0) -> tuple[Search, _Ending]:
@@ -80,6 +84,10 @@ def solve_problem(
         search = Search(scaled, replace(options, follower_gap=gap), subsolver, started, observer)
         search.given, search.start, search.prepare = problem, start, prepare
         search.limits = limits
+        if executor is not None or (options.threads > 1 and options.mip_solver is None):
+            from pyomo_bilevel.solving.parallel.crew import Crew  # Loads subprocess.
+
+            search.crew = Crew(search, executor)
 
         def check(point: Floats) -> str | None:
             fault = why_not_feasible(problem, scaled, point, search.subsolver, gaps)
@@ -87,10 +95,10 @@ def solve_problem(
                 raise _GapTooWide
             return fault
 
-        search.check = check
+        search.check, search.nested = check, functools.partial(nested_search, run_methods, search)
         search.checks_all, search.follow_up = checks_all, functools.partial(follow_up, search)
         try:
-            return search, _ending(search, METHODS)
+            return search, _ending(search, ())
         except _GapTooWide:
             return attempt(checks_all, gap / 10 if gap > gaps.allowed / 50 else 0.0)
 
@@ -102,7 +110,8 @@ def solve_problem(
             if search.incumbent is None and ending[0] is not Termination.INTERRUPTED:
                 raise failed_check(fault)
         gap = _gap_reached(search, gaps)
-    return _result(search, *ending, gap)
+    result = _result(search, *ending, gap)
+    return result if result.point is None else replace(result, point=restated.invert(result.point))
 
 
 def solve_by(methods: Sequence[Method], search: Search) -> Result:
@@ -115,7 +124,8 @@ def _ending(search: Search, methods: Sequence[Method]) -> _Ending:
     """Why the search ended, if not by its gap."""
     try:
         with _heartbeats(search):
-            _schedule(search, methods)
+            with search.crew or contextlib.nullcontext():
+                run_methods(search, methods)
             if search.incumbent is None and search.closed:
                 return Termination.INFEASIBLE, _why_infeasible(search)
         if search.epsilon is not None:
@@ -141,63 +151,6 @@ def _ending(search: Search, methods: Sequence[Method]) -> _Ending:
         return Termination.UNPROVED, diagnosis.missing_bounds(search.given)
     finally:
         search.end()
-
-
-def _schedule(search: Search, methods: Sequence[Method], may_split: bool = True) -> None:
-    schedule, asked = Schedule(search), search.options.method
-    parts = parts_to_solve(search) if may_split and methods is METHODS else []
-
-    def beside(method: Method) -> None:
-        method.check(search)
-        method.run(search)
-
-    def add_heuristics(heuristics: Sequence[Heuristic]) -> None:
-        wants_points = all(method.wants_heuristics for method in methods if method.name == asked)
-        for heuristic in heuristics if wants_points and methods is METHODS else ():
-            if heuristic.applies(search):
-                run = functools.partial(heuristic.run, search)
-                schedule.add(heuristic.name, run, heuristic.share, heuristic.head_start(search))
-
-    def add_rival(body: Callable[[], None], share: float) -> None:
-        rival = schedule.add(entry.task.name, body, share, search.lead_time / 2, proves=True)
-        # Its early gains would only be those that the leader is about to make.
-        rival.earns_reward = False
-
-    def lead() -> None:
-        method = leading_method(search, methods)
-        entry.task.name = search.choice.method
-        if parts and _is_solved_apart(search, parts):
-            return
-        add_heuristics([heuristic for heuristic in HEURISTICS if heuristic not in early])
-        for other in methods if asked == "auto" and search.problem.followers else ():
-            would_hog = other.has_long_solves and search.options.mip_solver is not None
-            if other is not method and other.share and not would_hog:
-                run = functools.partial(beside, other)
-                schedule.add(other.name, run, other.share, other.head_start(search), proves=True)
-        search.add_rival = add_rival
-        method.run(search)
-
-    # The parts have heuristics of their own, but the whole needs a first point.
-    early = HEURISTICS[:1] if parts else [h for h in HEURISTICS if not h.waits_for_choice]
-    add_heuristics(early)
-    entry = schedule.add("", lead, 1.0, proves=True)
-    if not schedule.run():
-        assert entry.task.error is not None
-        raise entry.task.error
-
-
-def _is_solved_apart(search: Search, parts: list[Ints]) -> bool:
-    whole = search.choice
-    # The parts' epsilons would add up.
-    if why_unattained(search):
-        return False
-    search.choice = Choice(whole.method, f"{whole.reason}; {len(parts)} parts are solved apart")
-    try:
-        solve_apart(search, parts, functools.partial(_schedule, methods=METHODS, may_split=False))
-    except Undecided:
-        search.choice = whole
-        return False
-    return True
 
 
 @contextlib.contextmanager
@@ -285,8 +238,9 @@ def _result(search: Search, termination: Termination, message: str, gap: float =
     elif search.incumbent is not None:
         point = problem.program.rounded(search.incumbent)
         objective = problem.units.report(problem.program.value(point)) + 0.0
-        values = {level.name: level.reported_value(point) + 0.0 for level in problem.followers}
-        if search.closed and not options.is_heuristic:
+        levels = (*problem.followers, *innermost(problem).followers)
+        values = {level.name: level.reported_value(point) + 0.0 for level in levels}
+        if search.closed and not options.is_heuristic and search.epsilon is None:
             termination, message = Termination.OPTIMAL, "proved optimal"
             if search.bound == search.value:
                 bound = objective

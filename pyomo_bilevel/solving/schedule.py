@@ -11,10 +11,8 @@ import math
 import time
 from collections.abc import Callable
 
-from pyomo_bilevel.backends.base import SeemsUnbounded
-from pyomo_bilevel.errors import BilevelError
-from pyomo_bilevel.followers.ties import NoWorst
-from pyomo_bilevel.search.state import Search, Undecided
+from pyomo_bilevel.errors import GIVES_UP
+from pyomo_bilevel.search.state import Search
 from pyomo_bilevel.settings import tolerances
 from pyomo_bilevel.tasks import work
 from pyomo_bilevel.tasks.keyboard import pressed_at
@@ -41,7 +39,9 @@ _WORK_TO_DOUBT = 2.0
 # A forecast that is not renewed was made from cheaper steps than the present one.
 _DOUBT_PER_SILENCE, _USUAL_SILENCE = 40.0, 0.01
 _ENDLESS = 1000.0
-GIVES_UP = (BilevelError, Undecided, SeemsUnbounded, NoWorst)
+_SHARE_FOR_NEWS, _LONGEST_TURN_WITH_WORKERS = 10.0, 0.03
+# Of a task's weight, while workers do its job.
+_LEAST_AT_HOME = 0.1
 
 
 class Entry:
@@ -68,6 +68,8 @@ class Schedule:
         self._home = work.current()
         self._errands = self.add("", self._run_errands, _ERRAND_SHARE, _ERRAND_HEAD_START)
         self._is_on_errand = False
+        if search.crew is not None:
+            self.add("", search.crew.serve, _SHARE_FOR_NEWS).earns_reward = False
 
     def add(
         self,
@@ -96,10 +98,13 @@ class Schedule:
     def _take_turns(self) -> bool:
         search = self._search
         while not search.closed or search.options.is_heuristic:
-            if time.perf_counter() >= min(search.deadline, pressed_at()) + self._grace():
+            if self._is_late():
                 raise work.Stopped
-            if (entry := self._next()) is None:
+            if (due := self._due()) is None:
                 return False
+            if (entry := self._next(due)) is None:
+                self._wait(due)
+                continue
             self._take_turn(entry)
             task, error = entry.task, entry.task.error
             if isinstance(error, GIVES_UP):
@@ -110,10 +115,18 @@ class Schedule:
                 return True
         return True
 
+    def _is_late(self) -> bool:
+        return time.perf_counter() >= min(self._search.deadline, pressed_at()) + self._grace()
+
+    def _wait(self, due: list[Entry]) -> None:
+        """All are waiting for other processes."""
+        work.wait_until(lambda: self._is_late() or any(entry.task.is_ready for entry in due))
+
     def _grace(self) -> float:
         return self._search.grace if self._search.incumbent is None else 0.0
 
-    def _next(self) -> Entry | None:
+    def _due(self) -> list[Entry] | None:
+        """Those that have joined in. None if no proof can be expected any more."""
         live = [entry for entry in self._entries if not entry.task.is_done]
         provers = [entry for entry in live if entry.proves]
         # One that expects no end is no reason to keep the user waiting once the leader gives up.
@@ -122,14 +135,23 @@ class Schedule:
         if all(entry.is_rival and entry.task.name in endless for entry in provers):
             return None
         first = min(provers, key=lambda entry: entry.head_start)
-        ready = [entry for entry in live if entry.head_start <= self._done or entry is first]
-        if not (self._search.errands or self._is_on_errand) and self._errands in ready:
-            ready.remove(self._errands)
+        due = [entry for entry in live if entry.head_start <= self._done or entry is first]
+        if not (self._search.errands or self._is_on_errand) and self._errands in due:
+            due.remove(self._errands)
             self._errands.is_resting = True
+        return due
+
+    def _next(self, due: list[Entry]) -> Entry | None:
+        ready = []
+        for entry in due:
+            if entry.task.is_ready:
+                ready.append(entry)
+            else:
+                entry.is_resting = True
         now = min((entry.clock for entry in ready if not entry.is_resting), default=0.0)
         for entry in ready:
             entry.clock, entry.is_resting = max(entry.clock, now), False
-        return min(ready, key=lambda entry: entry.clock)
+        return min(ready, key=lambda entry: entry.clock, default=None)
 
     def _forecast(self, entry: Entry) -> float:
         forecast = self._search.forecasts.get(entry.task.name)
@@ -159,17 +181,31 @@ class Schedule:
             weight += _WHEN_NEARLY_DONE
         elif forecast < _HORIZON * (self._done + _SHORT_SOLVE):
             weight += 1.0
-        if entry is self._errands and search.incumbent is None:
+        if entry is self._errands and search.value == math.inf:
             weight += _ERRAND_SHARE_WITHOUT_POINT
         boost = search.boosts.get(entry.task.name)
         if boost and entry.task.work < boost.until_work:
             weight += boost.weight * (search.incumbent is not None or not boost.needs_point)
         return weight
 
+    def _weight_at_home(self, entry: Entry) -> float:
+        """With workers, a task that they help gives way here, so that all gain by one factor."""
+        crew, weight = self._search.crew, self._weight(entry)
+        if crew is None:
+            return weight
+        if helpers := crew.helpers(entry.task, weight):
+            others = (e for e in self._entries if e.is_rival and not e.is_resting)
+            rest = sum(self._weight(e) for e in others if e is not entry and not e.task.is_done)
+            return max((weight - helpers * rest) / (1 + helpers), _LEAST_AT_HOME * weight)
+        is_other = entry.task.name != self._search.choice.method and entry is not self._errands
+        return weight * (_LEAST_AT_HOME if entry.is_rival and is_other and crew.runs_rivals else 1)
+
     def _take_turn(self, entry: Entry) -> None:
         search, task = self._search, entry.task
         value, bound, before = search.value, search.likely_bound, task.work
         length = min(max(_SHORTEST_TURN, _TURN_SHARE * self._done), _LONGEST_TURN)
+        if search.crew is not None:
+            length = min(length, _LONGEST_TURN_WITH_WORKERS)
         task.take_turn(length, search.deadline, self._grace())
         used = task.work - before
         fading = ((self._done + 1e-3) / (self._done + used + 1e-3)) ** math.log(2, _MEMORY)
@@ -183,7 +219,7 @@ class Schedule:
             entry.gain += _FIRST_GAIN
         entry.effort += used
         # The first turn goes into looking at the problem.
-        entry.clock += used / max(self._weight(entry), float(not before))
+        entry.clock += used / max(self._weight_at_home(entry), float(not before))
 
     def _run_errands(self) -> None:
         while True:
@@ -210,7 +246,9 @@ class Schedule:
             with search.subsolver.overtime():
                 self._do_errands()
 
-        for method, bound in list(search.shown.items()):
-            search.raise_bound(bound, method)
+        for label, bound in list(search.shown.items()):
+            search.raise_bound(bound, label.partition(",")[0])
+        if search.crew is not None and search.crew.has_news():
+            search.errands = {"": search.crew.take_news, **search.errands}
         if search.errands and not search.closed:
             work.run_alone(last_errands, search.deadline, _SECONDS_FOR_LAST_ERRANDS)

@@ -24,7 +24,7 @@ from pyomo_bilevel.tasks.keyboard import pressed_at
 T = TypeVar("T")
 
 TASK_THREAD = "pyomo-bilevel task"
-_POLL_SECONDS = 0.02
+_POLL_SECONDS, _NAP_SECONDS = 0.02, 0.002
 # Past the deadline. A solver first gets a moment to return what it holds.
 _SECONDS_TO_CANCEL = 0.25
 _SECONDS_TO_ABANDON = 0.45
@@ -48,6 +48,12 @@ class Task:
         self._go = threading.Semaphore(0)
         self._mailbox: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._thread: threading.Thread | None = None
+        self._waits_for: Callable[[], bool] | None = None
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether a turn would be of use to it."""
+        return not self.is_done and (self._waits_for is None or self._waits_for())
 
     def take_turn(self, work: float, deadline: float, overtime: float = 0.0) -> None:
         """Let it do this much work. One that is deaf to the deadline is left to end alone."""
@@ -155,6 +161,20 @@ def end_turn() -> None:
     if (task := _current.get()) is not None:
         task._turn_ends = 0.0
         spend(0.0)
+
+
+def wait_until(condition: Callable[[], bool]) -> None:
+    """Give up turns until another thread makes it true. It must be quick, and only look."""
+    task = _current.get()
+    while not condition():
+        if task is None:
+            time.sleep(_NAP_SECONDS)
+            continue
+        task._waits_for = condition
+        try:
+            end_turn()
+        finally:
+            task._waits_for = None
 
 
 @contextlib.contextmanager

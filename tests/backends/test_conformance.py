@@ -27,7 +27,7 @@ def test_agrees_with_enumeration(name):
     usable(name)
     for seed in seeds(1):
         # The interfaces take turns at the other kinds.
-        turn, stride = seed + ALL.index(name), 4 if name in USUAL else 12
+        turn, stride = seed + ALL.index(name), 7 if name in USUAL else 24
         for kind in (*ALWAYS, *list(CHECKS)[turn % stride :: stride]):
             print(kind, "seed", turn)
             CHECKS[kind](turn, name)

@@ -14,16 +14,16 @@ from pyomo_bilevel.batch import dispatch, worker
 from pyomo_bilevel.batch.bench import runner
 from pyomo_bilevel.cli import main
 from pyomo_bilevel.formats.instance import read_problem
-from pyomo_bilevel.methods.engines import race
 from pyomo_bilevel.settings.options import Options
-from pyomo_bilevel.tasks import children
+from pyomo_bilevel.tasks import children, processes
 from tests import cases
 from tests.formats.samples import write
 from tests.generators import interdiction
+from tests.parallel import leave_it_to_the_workers
 from tests.support import build, solve
 
 ROOT = Path(pyomo_bilevel.__file__).parents[1]
-KINDS = ["batch", "bench", "rival"]
+KINDS = ["batch", "bench", "worker"]
 
 
 def run_in_a_child(kind, folder, monkeypatch):
@@ -34,13 +34,7 @@ def run_in_a_child(kind, folder, monkeypatch):
         write(folder)
         assert main(["bench", str(folder), "--method=branch_and_cut"]) == 0
     else:
-
-        def leave_it_to_the_rival(search, *_):
-            while not search.closed:
-                search.subsolver.solve(search.problem.program.relaxed())
-
-        monkeypatch.setattr("pyomo_bilevel.methods.engines.run.explore", leave_it_to_the_rival)
-        monkeypatch.setattr(race, "_HEAD_START_SECONDS", 0)
+        leave_it_to_the_workers(monkeypatch)
         found = solve(cases.moore_bard_1(), threads=2, time_limit=20, method="branch_and_cut")
         assert found.bilevel.objective == 22
 
@@ -97,12 +91,10 @@ def test_a_child_in_a_long_solve_ends_when_its_parents_pipe_closes(kind, tmp_pat
     command = {
         "batch": (worker._CODE, str(tmp_path / "question"), str(tmp_path / "answer")),
         "bench": (runner._COMMAND, "solve", str(hard), "--time-limit=60", "--quiet"),
-        "rival": (race._COMMAND,),
+        "worker": (processes._CODE,),
     }[kind]
     with children.start(children.python(*command), subprocess.DEVNULL, subprocess.PIPE) as child:
         try:
-            if kind == "rival":
-                race._send(child.stdin, question)
             assert not select.select([child.stderr], [], [], 1.5)[0]
             child.stdin.close()
             child.wait(10)

@@ -23,6 +23,7 @@ from pyomo_bilevel.settings.options import Options
 from pyomo_bilevel.tasks import work
 from tests import cases, enumeration
 from tests.generators import case, interdiction, tied_case
+from tests.methods.test_covering import cliques
 from tests.nonlinear import game
 from tests.structured import structured
 from tests.support import build, problem_of, seeds, solve, without
@@ -114,6 +115,13 @@ def test_with_products_they_never_beat_the_optimum(kind):
 def test_alternating_steps_back_from_an_edge_that_is_not_attained():
     problem = extract(cases.moore_bard_1(x=cases.REAL)).problem
     assert 22.49 < points_of(["alternating"], problem, 0.5)[-1][1] < 22.5
+
+
+@pytest.mark.parametrize("with_edges", [False, True])
+def test_conflict_groups_reach_the_optimum_of_clique_interdiction(with_edges):
+    spec = cliques(0, with_edges)
+    spec.leader_rows = [(spec.leader_rows[0][0], -math.inf, 3)]
+    assert judged(["conflict_groups"], spec) == enumeration.optimum(spec)
 
 
 def test_rounding_keeps_within_the_budget():

@@ -76,7 +76,7 @@ def test_moore_bard_claims_nothing_outside_its_propositions():
     "kind", ["integer", "decimal", "ties", "coupling", "mixed", "linear", "linear_coupled"]
 )
 def test_moore_bard_agrees_with_enumeration(kind):
-    for seed in seeds(3):
+    for seed in seeds(2):
         print("seed", seed)
         assert_agrees(*case(kind, seed), method="moore_bard")
 

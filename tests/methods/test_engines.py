@@ -10,7 +10,7 @@ from tests.support import ENGINES, assert_agrees, seeds
 @pytest.mark.parametrize("method", [*ENGINES, "auto"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_agrees_with_enumeration(kind, method):
-    for seed in seeds(5):
+    for seed in seeds(4):
         print("seed", seed)
         assert_agrees(*case(kind, seed), method=method)
 

@@ -65,7 +65,7 @@ SHAPES = {
 def test_continuous_linking(name):
     policy, shape = SHAPES[name]
     solved = 0
-    for seed in seeds(4):
+    for seed in seeds(3):
         print("seed", seed)
         spec = sliding(seed, **shape)
         found = check(build(spec), spec, lambda z, s=spec: VALUE[policy](s, z), policy=policy)

@@ -162,8 +162,7 @@ REFUSED = {
     "'follower.cost', 'follower.more'": lambda m: add(m.follower, more=pyo.Objective(expr=m.x)),
     "'cost', 'more'": lambda m: add(m, more=pyo.Objective(expr=m.x)),
     "'follower' has no active objective": lambda m: m.follower.cost.deactivate(),
-    "'follower.inner' is nested": lambda m: add(m.follower, inner=Follower()),
-    "'other' uses 'follower.y'": second_follower,
+    "'follower.inner' has no active objective": lambda m: add(m.follower, inner=Follower()),
     "'follower.y' is claimed by both": lambda m: second_follower(m, [m.follower.y]),
     "'3', which is not a Var": lambda m: second_follower(m, [3]),
     "'either' is a Disjunction|'either_disjuncts' is a Disjunct": lambda m: add(
@@ -211,7 +210,7 @@ def test_describe():
     assert found.linking_variables == ("x",)
     assert found.coupling_constraints == ("rows[1]", "rows[2]")
     assert f"method: {found.method} ({found.reason})" in str(found)
-    m = cases.moore_bard_1(y=cases.REAL)
+    m = cases.moore_bard_1(cases.REAL, cases.REAL)
     m.follower.cost.expr = -(m.follower.y**2)
     refused = describe(m)
-    assert refused.method is None and "'follower.y*follower.y'" in refused.reason
+    assert refused.method is None and "not provably convex" in refused.reason

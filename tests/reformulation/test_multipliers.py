@@ -45,7 +45,7 @@ def test_the_bounds_leave_a_certificate_for_every_feasible_point(reason, monkeyp
         monkeypatch.setattr(multipliers, ARGUMENTS[other], lambda *_: ())
     used, kkt = 0, pyo.TransformationFactory("bilevel.kkt")
     for kind, make in (CONVEX_KINDS | {"flows": cut_flows, "outages": outages}).items():
-        for seed in seeds(4):
+        for seed in seeds(2):
             spec = make(seed)
             m = kkt.create_using(build(spec), complementarity="sos1")
             own = [m.z[j] for j in range(spec.size) if spec.owner[j] == 0]

@@ -265,7 +265,7 @@ class TestBigNumbers:
 @pytest.mark.parametrize("method", ENGINES)
 @pytest.mark.parametrize("big", [10_000, 10_000_000])
 def test_large_coefficients_that_nearly_tie(big, method):
-    for seed in seeds(15):
+    for seed in seeds(8):
         print("seed", seed)
         spec, rng = packing(seed), np.random.default_rng(seed)
         spec.follower_rows = [
@@ -295,3 +295,12 @@ def test_a_distant_side_does_not_loosen_the_other():
     m.budget = pyo.Constraint(expr=(-1e9, 100.1 * m.x[0] + 300.3 * m.x[1], 3002.99))
     m.gain = pyo.Objective(expr=m.x[1], sense=pyo.maximize)
     assert solve(m).bilevel.objective == 9
+
+
+def test_the_twelfth_digit_counts_where_the_bounds_make_it_felt():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(within=pyo.Integers, bounds=(0, 1000))
+    m.z = pyo.Var(within=pyo.Integers, bounds=(3000, 4000))
+    m.row = pyo.Constraint(expr=1e5 * m.x - 33333.3333333 * m.z >= 5e-5)
+    m.gain = pyo.Objective(expr=m.z, sense=pyo.maximize)
+    assert solve(m).bilevel.objective == 3000

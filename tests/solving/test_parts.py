@@ -21,8 +21,8 @@ def total(specs, judge):
 
 @pytest.mark.parametrize("policy", ["optimistic", "pessimistic"])
 def test_the_optimum_is_the_sum_of_the_parts(policy, monkeypatch):
-    real, started = parts._Part._run, []
-    monkeypatch.setattr(parts._Part, "_run", lambda part: (started.append(part), real(part)))
+    real, started = parts._Part.begun, []
+    monkeypatch.setattr(parts._Part, "begun", lambda part: started.append(part) or real(part))
     for seed in seeds(3):
         print("seed", seed)
         second = linear(seed) if policy == "optimistic" else general(seed + 50, ties=True)

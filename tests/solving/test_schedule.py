@@ -12,6 +12,7 @@ from pyomo_bilevel import SubsolverError, generators
 from pyomo_bilevel.followers.response import Responder
 from pyomo_bilevel.heuristics import HEURISTICS
 from pyomo_bilevel.methods import METHODS
+from pyomo_bilevel.methods.decision_diagram import DecisionDiagram
 from pyomo_bilevel.methods.engines import BranchAndCut, ValueFunction
 from pyomo_bilevel.methods.enumeration import Enumeration
 from pyomo_bilevel.reformulation import reductions
@@ -113,7 +114,8 @@ def test_the_method_that_closes_the_gap_gets_more(monkeypatch):
             work.spend(1e-2)
         search.raise_bound(math.inf)
 
-    monkeypatch.setattr(Enumeration, "share", 0)
+    for method in (Enumeration, DecisionDiagram):
+        monkeypatch.setattr(method, "share", 0)
     monkeypatch.setattr(BranchAndCut, "run", stalled)
     monkeypatch.setattr(ValueFunction, "run", closing)
     assert solve(build(interdiction(1))).bilevel.proved_by == "value_function"
@@ -152,7 +154,10 @@ def test_a_heuristic_s_wrong_point_never_comes_back(monkeypatch):
 
 
 def test_every_named_method_is_in_the_list():
-    assert {method.name for method in METHODS} - {"infimum"} == set(options.METHODS) - {"auto"}
+    assert {method.name for method in METHODS} - {"infimum"} == set(options.METHODS) - {
+        "auto",
+        "column_and_constraint",
+    }
 
 
 def test_no_thread_outlives_a_solve(crowded):
@@ -168,7 +173,7 @@ def test_an_endless_enumeration_does_not_outlast_the_leading_method(monkeypatch)
         search.foresee(1e9)
         stall()
 
-    for method in (BranchAndCut, ValueFunction):
+    for method in (BranchAndCut, ValueFunction, DecisionDiagram):
         monkeypatch.setattr(method, "run", fail)
     monkeypatch.setattr(Enumeration, "run", endless)
     with pytest.raises(SubsolverError, match="fell over"):

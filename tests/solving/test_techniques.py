@@ -2,9 +2,7 @@
 
 import collections
 import os
-import subprocess
 
-import numpy as np
 import pytest
 
 from pyomo_bilevel import OptionError
@@ -19,11 +17,10 @@ from pyomo_bilevel.followers import policy
 from pyomo_bilevel.followers.blocking import Blocking
 from pyomo_bilevel.followers.oracle import Oracle
 from pyomo_bilevel.followers.screen import Screen
-from pyomo_bilevel.methods.engines import race
 from pyomo_bilevel.problem.reductions import presolve
 from pyomo_bilevel.reformulation import reductions
 from pyomo_bilevel.settings import techniques
-from pyomo_bilevel.solving import pipeline
+from pyomo_bilevel.solving import line_up
 from tests import cases
 from tests.generators import KINDS, case, interdiction, tied_case
 from tests.heuristics.test_heuristics import HEURISTIC_NAMES
@@ -64,7 +61,7 @@ ACTS = [
     ("projection", "disguised_interdiction", separation, "zero_sum_rate", something),
     ("adaptive_cuts", "disguised_sites", AdaptiveCuts, "separate", something),
     ("screening", "outages", Screen, "clears", lambda cleared, *_: cleared.any()),
-    ("independent_parts", "side_by_side", pipeline, "parts_to_solve", something),
+    ("independent_parts", "side_by_side", line_up, "parts_to_solve", something),
     ("reply_pool", "switches", ValueFunctionCuts, "fractional", something),
     (
         "settled_choices",
@@ -114,7 +111,7 @@ def test_technique(name, kind, owner, function, acted, monkeypatch):
 
 def test_every_technique_is_covered():
     elsewhere = {*HEURISTIC_NAMES, *PRICED_TECHNIQUES, *BRANCHING_TECHNIQUES}
-    elsewhere |= {"knapsack", "covering", "early_stop"}  # Each has a file of tests.
+    elsewhere |= {"knapsack", "covering", "early_stop", "decision_diagram"}  # In their own files.
     assert {act[0] for act in ACTS} | elsewhere == set(techniques.NAMES)
 
 
@@ -131,28 +128,3 @@ def test_one_thread_is_repeatable(method):
         return found.point.tolist(), found.counts
 
     assert run() == run()
-
-
-@pytest.mark.parametrize("kind", ["packing", "mixed", "contagion"])
-def test_a_rival_can_win_the_race(kind, monkeypatch):
-    """Our own engine only waits, so the answer has to come from the other process."""
-
-    def wait(search, *_):
-        while search.subsolver.seconds_left():
-            np.sum(np.ones(10_000))
-
-    monkeypatch.setattr("pyomo_bilevel.methods.engines.run.explore", wait)
-    monkeypatch.setattr(race, "_HEAD_START_SECONDS", 0)
-    assert_agrees(*case(kind, 1), threads=2, time_limit=60, method="branch_and_cut")
-
-
-def test_rivals_that_fail_or_lag_do_no_harm_and_are_stopped(monkeypatch):
-    started, real = [], subprocess.Popen
-    monkeypatch.setattr(race, "_HEAD_START_SECONDS", 0)
-    monkeypatch.setattr(
-        subprocess, "Popen", lambda *a, **k: started.append(real(*a, **k)) or started[-1]
-    )
-    for command in ("print('nonsense')", "import time; time.sleep(60)"):
-        monkeypatch.setattr(race, "_COMMAND", command)
-        assert_agrees(*case("packing", 1), threads=3)
-    assert len(started) == 4 and all(process.poll() is not None for process in started)

@@ -23,6 +23,7 @@ from pyomo_bilevel.errors import OptionError
 from pyomo_bilevel.formats.table import write_table
 from pyomo_bilevel.problem.digest import key_of
 from pyomo_bilevel.tasks import children
+from pyomo_bilevel.tasks.executors import as_executor, dask_cluster
 
 _COMMAND = (
     "import _pyomo_bilevel_command as command, pyomo_bilevel.tasks.children as children; "
@@ -64,9 +65,8 @@ def run_all(
     tasks = [Task(f"{case.family}/{case.name}", functools.partial(prepare, case)) for case in cases]
     store = None if out is None else Store(out)
     # One at a time, so that the times mean something.
-    pool = dispatch.local_processes(1) if scheduler is None else dispatch.dask_cluster(scheduler)
-    with pool as executor:
-        dispatch.run_tasks(tasks, executor, store, sys.stderr.isatty(), arrived)
+    with dispatch.local_processes(1) if scheduler is None else dask_cluster(scheduler) as pool:
+        dispatch.run_tasks(tasks, as_executor(pool), store, sys.stderr.isatty(), arrived)
     return [runs[place] for place in sorted(runs)]
 
 

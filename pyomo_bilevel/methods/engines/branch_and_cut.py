@@ -37,6 +37,11 @@ _FEW_CHOICES = 1000
 def branch_and_cut(separator: Separator, part: Program) -> list[Program]:
     """Search one part of the master. Returns the parts of it that were too fine for the LP."""
     search, program = separator.search, separator.with_cuts(part)
+    if (handover := search.handover) is not None:
+        # The cuts bring binaries of their own, which the nodes speak of.
+        program = (handover.start and handover.start.program) or program
+        give, whole = handover.give, program if program.width > part.width else None
+        handover = handover._replace(give=lambda forest: give(forest._replace(program=whole)))
     # The followers' values follow from the other columns, so branching on them is wasted.
     integer = program.integer & ~marked(separator.master.value_columns, program.width)
     rules = _Rules(separator, part)
@@ -44,9 +49,8 @@ def branch_and_cut(separator: Separator, part: Program) -> list[Program]:
         integer = marked(rules.linking, program.width)
     first = search.strategy.first_columns
     seconds, options = search.subsolver.seconds_left(), search.options
-    if not run_tree(
-        replace(program, integer=integer), rules, seconds, options.seed, options.scip_options, first
-    ):
+    program, settings = replace(program, integer=integer), options.scip_options
+    if not run_tree(program, rules, seconds, options.seed, settings, first, handover):
         raise TimeUp
     return rules.unsettled
 

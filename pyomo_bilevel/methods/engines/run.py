@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,7 +14,7 @@ from pyomo_bilevel.methods.engines.value_function import iterate
 from pyomo_bilevel.problem.reductions.reduced import Reduced
 from pyomo_bilevel.reformulation.preparation import check_products
 from pyomo_bilevel.search import diagnosis
-from pyomo_bilevel.search.state import Search, Unbounded, method_at_work
+from pyomo_bilevel.search.state import Search, Unbounded
 from pyomo_bilevel.search.subsearch import Subsearch
 from pyomo_bilevel.settings.options import UNARY_METHODS
 
@@ -26,24 +26,16 @@ def solve_reduced(
     if reduced is None:
         root.raise_bound(math.inf)
         return
-    problem, options = reduced.problem, root.options
+    problem = reduced.problem
     check_products(problem, root.subsolver)
     diagnosis.check_priced_columns(problem, root.subsolver)
     search = Subsearch(root, reduced)
-    search.effort = effort
     if is_settled_by_rays(search, lambda aimless: explore(aimless, method)):
         return
     if root.prepare is not None:
         search.strategy = root.prepare(search)
-    is_linear = not (problem.program.sos1 or problem.program.open_products)
-    is_leading = method_at_work() == root.choice.method
-    races = options.threads > 1 and options.mip_solver is None and is_linear and is_leading
-    with contextlib.ExitStack() as stack:
-        if races:
-            from pyomo_bilevel.methods.engines.race import racing  # Loads subprocess.
-
-            stack.enter_context(racing(search, method))
-        explore(search, method)
+    with search.divided(functools.partial(explore, method=method, effort=effort)):
+        explore(search, method, effort)
     search.conclude()
 
 
@@ -66,7 +58,8 @@ def is_settled_by_rays(search: Subsearch, explore: Callable[[Subsearch], None]) 
     return True
 
 
-def explore(search: Subsearch, method: str) -> None:
+def explore(search: Subsearch, method: str, effort: Effort = Effort.FULL) -> None:
+    search.effort = effort
     separator = Separator(search)
     separator.add_initial_cuts()
     program = search.problem.program

@@ -6,36 +6,61 @@ relaxation is unbounded until SOS1 sets are decided or the followers' values are
 
 from __future__ import annotations
 
+import functools
 import heapq
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_bilevel.backends.base import SeemsUnbounded, TimeUp
+from pyomo_bilevel.backends.base import Forest, SeemsUnbounded, TimeUp
 from pyomo_bilevel.backends.subsolver import Subsolver, is_undecided
 from pyomo_bilevel.cuts.separation import Separator
 from pyomo_bilevel.methods.engines.value_function import iterate
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Floats
+from pyomo_bilevel.search.share import Part
 from pyomo_bilevel.search.state import Unbounded
 from pyomo_bilevel.settings import tolerances
 
 Engine = Callable[[Separator, Program], list[Program]]
 
 
+class _Subproblem(NamedTuple):
+    bound: float
+    program: Program | None
+    """None is the master, which every worker has."""
+    engine: Engine
+    forest: Forest | None = None
+
+
 def search_subproblems(separator: Separator, engine: Engine) -> None:
     """Returns once no wanted point is left."""
+    search = separator.search
+    for part in search.share.parts():
+        _search(separator, part.nodes or [_Subproblem(-math.inf, None, engine)])
+    search.raise_bound(math.inf)
+
+
+def _search(separator: Separator, given: Sequence[_Subproblem]) -> None:
     search, order = separator.search, itertools.count()
-    waiting = [(-math.inf, next(order), separator.master.program, engine)]
+    waiting = sorted((each.bound, -next(order), each) for each in given)
     while waiting and not search.closed:
-        bound, _, part, engine = heapq.heappop(waiting)
+        if len(waiting) > 1 and search.share.is_wanted:
+            waiting.sort()
+            search.share.give(Part(waiting[1][0], [each for _, _, each in waiting[1::2]]))
+            del waiting[1::2]
+        bound, _, taken = heapq.heappop(waiting)
+        part, engine = taken.program or separator.master.program, taken.engine
         search.elsewhere = waiting[0][0] if waiting else math.inf
         search.raise_bound(bound)
         # With open products a ray of the linear part proves nothing; that is left to the solver.
         ray = None if part.open_products else search.subsolver.ray(part)
         if ray is None:
+            as_node = functools.partial(_Subproblem, bound, taken.program, engine)
+            search.handover = search.share.handover(taken.forest, as_node)
             pieces = engine(separator, part)
             if pieces:
                 bound = search.subsolver.least(part, np.arange(part.width), part.cost)
@@ -45,9 +70,8 @@ def search_subproblems(separator: Separator, engine: Engine) -> None:
             closed = _close_sets(separator, part, ray)
             pieces = _cap_followers(separator, part) if closed is None else closed
         for piece in pieces:
-            heapq.heappush(waiting, (bound, -next(order), piece, engine))
+            heapq.heappush(waiting, (bound, -next(order), _Subproblem(bound, piece, engine)))
     search.elsewhere = math.inf
-    search.raise_bound(math.inf)
 
 
 def split_along(subsolver: Subsolver, part: Program, ray: Floats) -> list[Program] | None:

@@ -77,7 +77,7 @@ class Relaxation:
         """g > 0, for a g that is not positive at `anchor`."""
         form, room = self._form(body), -body.get((), 0.0)
         row = Matrix.of_rows([(form.columns, form.values)], self.program.width)
-        row, factor, whole = scale_rows(row, self.program.integer)
+        row, factor, whole = scale_rows(row, self.program.integer, self.program.reach)
         if whole[0]:
             form = self._shared(row.columns, row.values)
             reached = round(form.at(self.completed(anchor)))

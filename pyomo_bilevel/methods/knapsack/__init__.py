@@ -18,6 +18,7 @@ from pyomo_bilevel.settings.techniques import uses
 class Knapsack(Method):
     name = "knapsack"
     lead_time = 10.0
+    has_good_points = True
 
     def preferred(self, search: Search) -> Choice | None:
         if search.options.mip_solver is not None or not uses("knapsack"):

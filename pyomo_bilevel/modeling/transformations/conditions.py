@@ -18,9 +18,11 @@ from pyomo_bilevel.modeling.transformations.writer import Writer
 from pyomo_bilevel.problem.builder import Builder
 from pyomo_bilevel.problem.polynomial import Polynomial
 from pyomo_bilevel.reformulation.conditions import USER, Conditions
+from pyomo_bilevel.reformulation.cones import qualified_conditions
 from pyomo_bilevel.reformulation.convexity import FollowerTerms
 from pyomo_bilevel.reformulation.limits import Limits
 from pyomo_bilevel.reformulation.ranges import Prover
+from pyomo_bilevel.reformulation.restatement import with_objectives_written_out
 from pyomo_bilevel.reformulation.single_level import check_replaceable, derive_conditions
 
 
@@ -49,19 +51,25 @@ class ConditionsTransformation(BilevelTransformation):
 
     def _followers(self, model: Any, config: Any) -> tuple[Writer, list[FollowerTerms]]:
         extraction = extract(model, Purpose.EXTEND)
-        builder = Builder(extraction.problem)
+        builder = Builder(with_objectives_written_out(extraction.problem))
         chosen = chosen_followers(extraction.owners, config.targets)
         followers = [FollowerTerms(builder, k) for k in chosen]
         for follower in followers:
-            check_replaceable(follower, config.assume_integral)
+            self._check(follower, config.assume_integral)
         record = Record(self.NAME)
         if config.assume_integral:
             record.vouched = [f.level.name for f in followers if f.why_not_integral()]
         return Writer(extraction, builder, record), followers
 
+    def _check(self, follower: FollowerTerms, assume_integral: bool) -> None:
+        check_replaceable(follower, assume_integral)
+
     def _derive(self, model: Any, config: Any, prover: Prover) -> tuple[Writer, list[Conditions]]:
         writer, followers = self._followers(model, config)
-        return writer, derive_conditions(writer.builder, followers, prover)
+        plain = [follower for follower in followers if not follower.why_not_convex()]
+        curved = [follower for follower in followers if follower not in plain]
+        everyone = derive_conditions(writer.builder, plain, prover)
+        return writer, everyone + [qualified_conditions(f, prover.subsolver) for f in curved]
 
 
 def given_limits(writer: Writer, everyone: list[Conditions], given: Any) -> Limits:

@@ -14,6 +14,7 @@ from pyomo_bilevel.modeling.transformations.conditions import (
     record_limits,
 )
 from pyomo_bilevel.problem.builder import Label, Source
+from pyomo_bilevel.problem.structure.interaction import interaction_note
 from pyomo_bilevel.problem.structure.zero_sum import rate_of, why_not_opposed
 from pyomo_bilevel.reformulation.conditions import Conditions
 from pyomo_bilevel.reformulation.convexity import FollowerTerms
@@ -29,10 +30,14 @@ class Dualize(ConditionsTransformation):
 
     def _transform(self, model: Any, config: Any, prover: Prover) -> None:
         writer, followers = self._followers(model, config)
-        builder, problem = writer.builder, writer.extraction.problem
+        builder, problem = writer.builder, writer.builder.source
         levels = [follower.level for follower in followers]
         curved = (f"follower '{f.level.name}' is quadratic" for f in followers if not f.is_linear)
-        if cause := why_not_opposed(problem, levels) or next(curved, None):
+        if (
+            cause := interaction_note(problem)
+            or why_not_opposed(problem, levels)
+            or next(curved, None)
+        ):
             raise ModelError(f"bilevel.dualize cannot be used: {cause}; use bilevel.kkt")
         everyone = [Conditions(follower) for follower in followers]
         prove_dual_bounds(everyone, problem.program, prover)

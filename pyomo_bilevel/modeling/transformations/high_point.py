@@ -23,6 +23,7 @@ class HighPoint(BilevelTransformation):
 
     def _transform(self, model: Any, config: Any, prover: Prover) -> None:
         owners = Ownership(model)
+        owners.check_two_levels()
         objectives, chosen = objectives_of(owners), chosen_followers(owners, config.targets)
         refuse_duals([owners.followers[k] for k in chosen], self.NAME)
         block = add_block(model, Record(self.NAME, exact=False))

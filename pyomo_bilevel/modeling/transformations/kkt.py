@@ -15,6 +15,8 @@ from pyomo_bilevel.modeling.transformations.conditions import (
     record_limits,
 )
 from pyomo_bilevel.reformulation.complementarity import MODES, impose
+from pyomo_bilevel.reformulation.cones import cones_of
+from pyomo_bilevel.reformulation.convexity import FollowerTerms
 from pyomo_bilevel.reformulation.limits import limit_pairs
 from pyomo_bilevel.reformulation.ranges import Prover
 from pyomo_bilevel.settings.options import check_choice
@@ -34,6 +36,11 @@ class Kkt(ConditionsTransformation):
             "and SOS1 elsewhere.",
         ),
     )
+
+    def _check(self, follower: FollowerTerms, assume_integral: bool) -> None:
+        has_multipliers = not (follower.why_not_integral() or follower.level.duals)
+        if not has_multipliers or isinstance(cones_of(follower), str):
+            super()._check(follower, assume_integral)
 
     def _transform(self, model: Any, config: Any, prover: Prover) -> None:
         mode = config.complementarity

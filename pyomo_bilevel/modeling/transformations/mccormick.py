@@ -14,6 +14,7 @@ from pyomo_bilevel.modeling.generated import Record
 from pyomo_bilevel.modeling.transformations.base import BilevelTransformation, Targets
 from pyomo_bilevel.modeling.transformations.writer import Writer
 from pyomo_bilevel.problem.builder import LEADER, Builder
+from pyomo_bilevel.problem.structure.interaction import interaction_note
 from pyomo_bilevel.reformulation.binarization import SCHEMES
 from pyomo_bilevel.reformulation.mccormick import Linearizer
 from pyomo_bilevel.reformulation.ranges import Prover
@@ -54,12 +55,19 @@ class McCormick(BilevelTransformation):
         sources = [s for s in builder.expressions() if targets.covering(writer.component(s))]
         if not sources:
             return
+        link = interaction_note(extraction.problem)
         for source in sources:
             component, owner = writer.component(source), builder.owner(source)
             if component.ctype not in (Constraint, Objective):
                 raise ModelError(
                     f"'{component.name}' holds a product; use a new variable there, and set it "
                     "equal to the product in a constraint"
+                )
+            if owner != LEADER and link:
+                # One follower's new variables would be taken as given by another.
+                raise ModelError(
+                    f"'{component.name}' cannot get envelopes while {link}; apply bilevel.kkt "
+                    "first, or solve the model as it is with SolverFactory('bilevel_bc')"
                 )
             if owner != LEADER and duals_of(extraction.owners.followers[owner]):
                 raise ModelError(

@@ -16,7 +16,7 @@ from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Floats
 
 
-class _FirstPoint:
+class _FirstPoint(Watcher):
     """A `Watcher` whose cutoff ends the solve once there is a point."""
 
     def __init__(self, program: Program, watcher: Watcher) -> None:

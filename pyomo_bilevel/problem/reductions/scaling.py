@@ -24,11 +24,16 @@ from pyomo_bilevel.settings import tolerances
 
 _EXTRA_DIGITS = 1e3
 _LARGEST_SCALED = 1e9
-_USUAL_REACH = 100
+_LAST_DIGITS = 2e-15
 
 
-def scale_rows(matrix: Matrix, integer: Mask) -> tuple[Matrix, Floats, Mask]:
-    """The scaled matrix, the factor applied to each row, and which rows are now integral."""
+def scale_rows(
+    matrix: Matrix, integer: Mask, reach: Floats | None = None
+) -> tuple[Matrix, Floats, Mask]:
+    """The scaled matrix, the factor applied to each row, and which rows are now integral.
+
+    Given each variable's greatest size, no row's value is moved by more than the tolerance.
+    """
     factor = np.ones(matrix.height)
     integral = matrix.row_sums(~integer[matrix.columns]) == 0
     filled = np.flatnonzero(matrix.lengths)
@@ -52,13 +57,23 @@ def scale_rows(matrix: Matrix, integer: Mask) -> tuple[Matrix, Floats, Mask]:
     ready = (integral & all_whole)[filled]
     factor[filled[ready]] = 1 / divisors[ready]
     for row in np.flatnonzero(integral & ~all_whole):
-        found = lattice_factor(np.abs(matrix.row(row)[1]))
+        columns, values = matrix.row(row)
+        found = lattice_factor(np.abs(values))
+        if found and reach is not None:
+            moved = _movement(values * found, np.round(values * found), reach[columns]).sum()
+            found = found if moved <= tolerances.FEASIBILITY * min(found, 1) else None
         integral[row] = found is not None
         factor[row] = found or factor[row]
 
     values = matrix.values * factor[matrix.rows]
     values = np.where(integral[matrix.rows], np.round(values), values)
     return matrix.with_values(values), factor, integral
+
+
+def _movement(before: Floats, after: Floats, reach: Floats) -> Floats:
+    """Of each term at its greatest, unless its coefficient has only lost rounding error."""
+    change = np.abs(after - before)
+    return change * np.where(change > _LAST_DIGITS * np.abs(after), reach, 0)
 
 
 def lattice_factor(sizes: Floats) -> float | None:
@@ -93,24 +108,19 @@ def scale_problem(problem: Problem) -> Problem:
     """
     problem = without_residues(problem)
     given = problem.program
-    matrix, row_factor, integral = scale_rows(given.matrix, given.integer)
+    matrix, row_factor, integral = scale_rows(given.matrix, given.integer, given.reach)
     row_lower, row_upper = given.row_lower * row_factor, given.row_upper * row_factor
     slack = tolerances.FEASIBILITY * np.minimum(row_factor, 1)
     # Making the coefficients whole has moved each row's activity a little.
-    moved = np.abs(matrix.values - given.matrix.values * row_factor[matrix.rows])
-    reach = np.minimum(np.maximum(np.abs(given.lower), np.abs(given.upper)), _USUAL_REACH)
-    slack += matrix.row_sums(moved * reach[matrix.columns])
-    drift = np.minimum(matrix.row_sums(moved / np.abs(matrix.values)), 10 * tolerances.ROUNDOFF)
-    below, above = (
-        slack + drift * np.minimum(np.abs(side), _LARGEST_SCALED) for side in (row_lower, row_upper)
-    )
+    unrounded = given.matrix.values * row_factor[matrix.rows]
+    slack += matrix.row_sums(_movement(unrounded, matrix.values, given.reach[matrix.columns]))
     cost, factor = scale_cost(given.cost, given.integer)
     program = replace(
         with_whole_bounds(given),
         cost=cost,
         matrix=matrix,
-        row_lower=np.where(integral, ceil(row_lower, below), row_lower),
-        row_upper=np.where(integral, floor(row_upper, above), row_upper),
+        row_lower=np.where(integral, ceil(row_lower, slack), row_lower),
+        row_upper=np.where(integral, floor(row_upper, slack), row_upper),
     )
 
     def scaled(level: Level) -> Level:

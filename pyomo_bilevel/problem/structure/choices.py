@@ -33,7 +33,7 @@ class Choices:
         rows, room = rows.take_columns(columns), rhs - least
         # As in `Program.broken_rows`, continuous terms widen the tolerance.
         inexact = others.keeping(~box.integer[others.columns])
-        reach = np.maximum(np.abs(box.lower), np.abs(box.upper))
+        reach = box.reach
         size = inexact.row_sums(np.abs(inexact.values) * np.minimum(reach, 1e12)[inexact.columns])
         self.slack = tolerances.FEASIBILITY * np.maximum(1, size) + tolerances.NOISE * np.abs(rhs)
         can_bind = greatest_activity(rows, self.lower, self.upper) > room + self.slack

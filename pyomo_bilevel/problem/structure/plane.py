@@ -26,7 +26,7 @@ class Plane:
     def __init__(self, problem: Problem) -> None:
         program, levels = problem.program, problem.followers
         sizes = [len(level.columns) for level in levels]
-        if program.products or program.sos1 or any(level.duals for level in levels):
+        if program.nonlinear.any() or any(level.duals or level.inner for level in levels):
             raise ModelError(
                 "regions are drawn for linear models; draw one without products, SOS1 sets, "
                 "complementarity conditions or dual()"

@@ -1,0 +1,1 @@
+"""Methods for what the others do not take: three levels, and nonlinear terms."""
