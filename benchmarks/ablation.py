@@ -36,6 +36,7 @@ TRIALS = {
 # For the hard instances, by name only.
 HARD = {
     "knapsack": ("^kp/.*KP-[12]00-100-[48]|OR5x100-0.75_[189].*100", 5),
+    "subset_sums": ("KP-100-100-7-3|KP-300-100-6-3|new648", 5),
     "covering": ("bcpins.*(10_9|12_7|12_9_1)", 5),
     "relaxed_follower": ("OR(5x100-0.[25]|10x250)", 5),
     "conflict_groups": ("normalClique", 5),

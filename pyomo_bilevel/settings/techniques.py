@@ -37,6 +37,7 @@ NAMES = (
     "path_enumeration",
     "vertex_tables",
     "knapsack",
+    "subset_sums",
     "covering",
     "decision_diagram",
     "early_stop",

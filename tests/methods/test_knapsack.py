@@ -8,7 +8,7 @@ import pytest
 from pyomo_bilevel import ModelError, describe
 from pyomo_bilevel.backends import knapsack as by_table
 from pyomo_bilevel.heuristics.relaxed_follower import RelaxedFollower
-from pyomo_bilevel.methods.knapsack import game, targets
+from pyomo_bilevel.methods.knapsack import game, subset_sums, targets
 from pyomo_bilevel.problem.knapsack import best_items
 from pyomo_bilevel.problem.program import Program
 from pyomo_bilevel.problem.sparse import Matrix
@@ -19,12 +19,14 @@ from tests.support import build, close_to, seeds, solve, without
 INF = float("inf")
 
 
-def blocking(seed, count=11, budgets=1, knapsacks=1, share=None, top=12):
+def blocking(seed, count=11, budgets=1, knapsacks=1, share=None, top=12, rate=None):
     """A problem and its optimum."""
     rng = np.random.default_rng(seed)
     weights = rng.integers(seed % 5 > 0, top, (knapsacks, count))
     free = rng.integers(1, top, count)
     profits = [free, weights[0] + 3, weights[0] + 1 + free // 4][seed % 3]
+    if rate:
+        profits = rate * weights[0]
     costs = rng.integers(seed % 4 > 0, top, (budgets, count))
     capacities = (weights.sum(axis=1) * rng.uniform(0.3, 0.8)).astype(int)
     limits = (costs.sum(axis=1) * (share or rng.uniform(0.1, 0.45))).astype(int)
@@ -32,14 +34,18 @@ def blocking(seed, count=11, budgets=1, knapsacks=1, share=None, top=12):
     packed = sets[(sets @ weights.T <= capacities).all(axis=1)]
     blocked = sets[(sets @ costs.T <= limits).all(axis=1)]
     best = ((blocked @ packed.T == 0) * (packed @ profits)).max(axis=1).min()
+    return game_of_items(profits, weights, capacities, costs, limits), best
 
+
+def game_of_items(profits, weights, capacities, costs, limits):
+    count = len(profits)
     none, unit = np.zeros(count), np.eye(count)
     rows = [(np.append(none, w), -INF, c) for w, c in zip(weights, capacities, strict=True)]
     rows += [(np.tile(unit[j], 2), -INF, 1) for j in range(count)]
     own = [(np.append(a, none), -INF, b) for a, b in zip(costs, limits, strict=True)]
     gain, owners = np.append(none, profits), [None] * count + [0] * count
     ends = [0] * 2 * count, [1] * 2 * count, [True] * 2 * count
-    return enumeration.Spec(*ends, owners, gain, [-gain], [rows], own), best
+    return enumeration.Spec(*ends, owners, gain, [-gain], [rows], own)
 
 
 def assert_solves(spec, best, seed):
@@ -61,6 +67,54 @@ def test_tables_agree_with_brute_force(endgames, budgets, monkeypatch):
     for seed in seeds(15):
         spec, best = blocking(seed, budgets=budgets, top=[12, 40, 20_000][seed // 3 % 3])
         assert_solves(spec, best, seed)
+
+
+@pytest.mark.parametrize("budgets", [1, 2])
+def test_proportional_profits_agree_with_brute_force(budgets, monkeypatch):
+    monkeypatch.setattr(subset_sums, "_FIRST_GROUP_SIZE", 4)
+    monkeypatch.setattr(targets.Targets, "_greedy", lambda self: self._items.costs < 0)
+    for seed in seeds(16):
+        assert_solves(*blocking(seed, budgets=budgets, top=[5, 12][seed // 2 % 2], rate=3), seed)
+
+
+def fullest_when_blocked(weights, costs, capacity, budget):
+    states = {(0, frozenset([0]))}
+    for weight, cost in zip(weights, costs, strict=True):
+        blocked = {(spent + cost, sums) for spent, sums in states if spent + cost <= budget}
+        states = blocked | {
+            (spent, sums | {total + weight for total in sums if total + weight <= capacity})
+            for spent, sums in states
+        }
+    return min(max(sums) for _, sums in states)
+
+
+@pytest.mark.parametrize("size", [3, 6, 20])
+def test_groups_of_items_never_promise_the_follower_too_much(size, monkeypatch):
+    monkeypatch.setattr(subset_sums, "_FIRST_GROUP_SIZE", size)
+    monkeypatch.setattr(subset_sums, "_GROWTH", INF)
+    tight = 0
+    for seed in seeds(150):
+        rng = np.random.default_rng(seed)
+        weights = rng.integers(1, rng.choice([3, 5, 9]), 14) * rng.choice([1, 2, 2, 2], 14)
+        costs = [rng.integers(0, 6, 14), weights, np.ones(14, int)][seed % 3]
+        capacity = int(weights.sum() * rng.uniform(0.1, 0.8))
+        budget = int(costs.sum() * rng.uniform(0, 0.4))
+        best = 3 * fullest_when_blocked(weights, costs, capacity, budget)
+        items = game.Items(3 * weights, weights, costs, capacity, budget, np.zeros(0))
+        assert not subset_sums.SubsetSums(items).must_pass(best), seed
+        tight += subset_sums.SubsetSums(items).must_pass(best - 1)
+    assert tight >= 10
+
+
+@pytest.mark.parametrize("odd", [0, 3])
+def test_many_items_with_proportional_profits_need_no_tree(odd):
+    """With few odd weights the leader blocks those, and the odd capacity cannot be filled."""
+    rng = np.random.default_rng(odd)
+    weights = 2 * rng.integers(1, 30, 90) - (np.arange(90) < (odd or 45))
+    spec = game_of_items(weights, weights[None], [701], rng.integers(1, 30, (1, 90)), [300])
+    found = solve(build(spec), time_limit=20).bilevel
+    assert (found.status, found.objective) == ("optimal", 701 - bool(odd))
+    assert not found.counts.get("nodes")
 
 
 def test_a_fractional_budget_may_be_spent_to_the_last_digit():

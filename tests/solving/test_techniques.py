@@ -111,7 +111,8 @@ def test_technique(name, kind, owner, function, acted, monkeypatch):
 
 def test_every_technique_is_covered():
     elsewhere = {*HEURISTIC_NAMES, *PRICED_TECHNIQUES, *BRANCHING_TECHNIQUES}
-    elsewhere |= {"knapsack", "covering", "early_stop", "decision_diagram"}  # In their own files.
+    # These have files of their own.
+    elsewhere |= {"knapsack", "subset_sums", "covering", "early_stop", "decision_diagram"}
     assert {act[0] for act in ACTS} | elsewhere == set(techniques.NAMES)
 
 

@@ -17,6 +17,7 @@ from pyomo_bilevel.methods.knapsack.game import (
     Opening,
     TooManyStates,
 )
+from pyomo_bilevel.methods.knapsack.subset_sums import SubsetSums, are_proportional
 from pyomo_bilevel.methods.knapsack.tree import Tree
 from pyomo_bilevel.problem.knapsack import MOST_CELLS, best_items, suffix_optima
 from pyomo_bilevel.problem.sparse import Floats, Ints, Mask, marked
@@ -24,6 +25,7 @@ from pyomo_bilevel.problem.structure.packing import Packing
 from pyomo_bilevel.search.state import Undecided
 from pyomo_bilevel.search.subsearch import Subsearch
 from pyomo_bilevel.settings import tolerances
+from pyomo_bilevel.settings.techniques import uses
 from pyomo_bilevel.tasks import work
 
 _MOST_PROFIT = 1e11
@@ -31,6 +33,7 @@ _MOST_PROFIT = 1e11
 _ENDGAMES = ((2, 4e6), (3, 1e8), (5, 2e8), (8, 4e8))
 _FIRST_WORK, _WORK_PER_ITEM, _MORE_WORK = 0.04, 3e-4, 3.0
 _MOST_FAILURES = 3
+_SHARE_OF_SUMS = 4.0
 _PRICES_TRIED = 60
 _FEW_STATES, _FEW_ITEMS = 1000, 60
 
@@ -55,6 +58,8 @@ class Targets:
         optima = suffix_optima(game.profits, weights, capacity)
         self._items = Items(game.profits.astype(np.intp), weights, costs, capacity, budget, optima)
         self._least, self._played, self._is_cheap = 0, math.inf, False
+        has_sums = uses("subset_sums") and are_proportional(self._items)
+        self._sums = SubsetSums(self._items) if has_sums else None
 
     def _surrogate(self) -> tuple[Ints, int]:
         """One row in small whole numbers that the leader's rows imply."""
@@ -81,9 +86,13 @@ class Targets:
 
     def run(self) -> None:
         self._play(self._greedy())
+        for blocked in self._sums.gapped_choices() if self._sums else ():
+            if (self._game.costs @ blocked <= self._game.budgets).all():
+                self._play(blocked)
         items = self._items
         allowed = _FIRST_WORK + _WORK_PER_ITEM * len(items.profits)
         for count, size in _ENDGAMES[len(items.profits) > _FEW_ITEMS :]:
+            self._try_sums(allowed)
             if self._least > self._most:
                 break
             endgame = Endgame(items, math.ceil(count * items.weights.max()), self._most, size)
@@ -94,7 +103,17 @@ class Targets:
         while self._least <= self._most:
             self._climb(endgame, opening, allowed, is_last=True)
             allowed *= _MORE_WORK
+            self._try_sums(allowed)
         self._search.raise_bound(math.inf)
+
+    def _try_sums(self, allowed: float) -> None:
+        with work.budget(_SHARE_OF_SUMS * allowed):
+            while self._sums is not None and self._least <= self._most:
+                # A lower target is far quicker to pass, and gives a bound meanwhile.
+                target = self._most - (self._most - self._least) // 8
+                if not self._sums.must_pass(target):
+                    break
+                self._raise_to(target + 1)
 
     def _greedy(self) -> Mask:
         """The best against the follower's LP, over some prices for its capacity."""
