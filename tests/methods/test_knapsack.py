@@ -117,6 +117,14 @@ def test_many_items_with_proportional_profits_need_no_tree(odd):
     assert not found.counts.get("nodes")
 
 
+def test_a_budget_that_blocks_every_large_item_takes_few_replies():
+    weights = np.random.default_rng(0).integers(10_000, 20_000, 12)
+    spec = game_of_items(weights, weights[None], [70_001], np.ones((1, 12)), [12])
+    found = solve(build(spec), method="knapsack").bilevel
+    assert (found.status, found.objective) == ("optimal", 0)
+    assert found.counts["follower_solves"] < 10
+
+
 def test_a_fractional_budget_may_be_spent_to_the_last_digit():
     for seed in seeds(10):
         spec, _ = blocking(seed, count=5)

@@ -21,6 +21,7 @@ _FIRST_GROUP_SIZE, _GROWTH = 8, 1.2
 # Of a group's share of the budget. Proving more than that takes long.
 _ASKED = 1.1
 _NODES_AT_ONCE = 200
+_DIVISORS = range(2, 101)
 
 
 def are_proportional(items: Items) -> bool:
@@ -57,12 +58,12 @@ class SubsetSums:
         return int((weight * budget + surplus) // cost)
 
     def gapped_choices(self) -> Iterator[Mask]:
-        """Blocks that leave only multiples of a number which does not divide the capacity."""
+        """Blocks that leave only multiples of a number, the widest gap to the capacity first."""
         items = self._items
-        for divisor in range(2, self._run + 1):
-            work.spend(1e-5)
+        divisors = [number for number in _DIVISORS if items.capacity % number]
+        for divisor in sorted(divisors, key=lambda number: -(items.capacity % number)):
             blocked = self._fits & (items.weights % divisor > 0)
-            if items.capacity % divisor and items.costs[blocked].sum() <= items.budget:
+            if items.costs[blocked].sum() <= items.budget:
                 yield blocked
 
     def must_pass(self, profit: int) -> bool:

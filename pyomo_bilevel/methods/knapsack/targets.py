@@ -33,7 +33,7 @@ _MOST_PROFIT = 1e11
 _ENDGAMES = ((2, 4e6), (3, 1e8), (5, 2e8), (8, 4e8))
 _FIRST_WORK, _WORK_PER_ITEM, _MORE_WORK = 0.04, 3e-4, 3.0
 _MOST_FAILURES = 3
-_SHARE_OF_SUMS = 4.0
+_SHARE_OF_SUMS = 2.0
 _PRICES_TRIED = 60
 _FEW_STATES, _FEW_ITEMS = 1000, 60
 
@@ -89,6 +89,7 @@ class Targets:
         for blocked in self._sums.gapped_choices() if self._sums else ():
             if (self._game.costs @ blocked <= self._game.budgets).all():
                 self._play(blocked)
+                break
         items = self._items
         allowed = _FIRST_WORK + _WORK_PER_ITEM * len(items.profits)
         for count, size in _ENDGAMES[len(items.profits) > _FEW_ITEMS :]:
