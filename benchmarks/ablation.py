@@ -40,6 +40,7 @@ HARD = {
     "covering": ("bcpins.*(10_9|12_7|12_9_1)", 5),
     "relaxed_follower": ("OR(5x100-0.[25]|10x250)", 5),
     "conflict_groups": ("normalClique", 5),
+    "learned_costs": ("air03|harp2", 20),
     "early_stop": ("OR(5x100-0.[25]|10x250|30x100-0.5)", 10),
 }
 # No instance has many followers. technique: (models, seconds).

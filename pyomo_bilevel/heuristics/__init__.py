@@ -2,6 +2,7 @@
 
 from pyomo_bilevel.heuristics.alternating import Alternating
 from pyomo_bilevel.heuristics.conflict_groups import ConflictGroups
+from pyomo_bilevel.heuristics.learned_costs import LearnedCosts
 from pyomo_bilevel.heuristics.limited_multipliers import GivenBounds, TrialBounds
 from pyomo_bilevel.heuristics.local_search import LocalSearch
 from pyomo_bilevel.heuristics.relaxed_follower import RelaxedFollower
@@ -15,4 +16,5 @@ HEURISTICS = (
     TrialBounds(),
     RelaxedFollower(),
     ConflictGroups(),
+    LearnedCosts(),
 )

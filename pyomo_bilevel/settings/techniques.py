@@ -43,6 +43,7 @@ NAMES = (
     "early_stop",
     "relaxed_follower",
     "conflict_groups",
+    "learned_costs",
 )
 
 

@@ -11,7 +11,7 @@ from pyomo_bilevel.backends.embedded import Embedded
 from pyomo_bilevel.backends.subsolver import Subsolver
 from pyomo_bilevel.followers.policy import pessimistic
 from pyomo_bilevel.followers.verification import why_not_feasible
-from pyomo_bilevel.heuristics import HEURISTICS
+from pyomo_bilevel.heuristics import HEURISTICS, learned_costs
 from pyomo_bilevel.heuristics.rounding import rounded_choice
 from pyomo_bilevel.modeling.extraction import extract
 from pyomo_bilevel.problem.reductions.presolve import presolve
@@ -85,6 +85,7 @@ def test_simple_choices_give_a_first_point(kind):
         ("local_search", "disguised_interdiction", "optimistic"),
         ("local_search", "coupling", "pessimistic"),
         ("local_search", "tied_packing", "pessimistic"),
+        ("learned_costs", "equalities", "optimistic"),
         ("alternating", "linear", "optimistic"),
         ("alternating", "linear_coupled", "optimistic"),
     ],
@@ -124,6 +125,24 @@ def test_conflict_groups_reach_the_optimum_of_clique_interdiction(with_edges):
     assert judged(["conflict_groups"], spec) == enumeration.optimum(spec)
 
 
+def hiring():
+    """The leader hires one of four firms, and that firm picks its dearer way to do the job."""
+    unit, cost = np.eye(4), np.array([1, 2, 3, 4, 5, 5, 5, 5, 40, 30, 20, 6.0])
+    rows = [(np.concatenate([-unit[k], unit[k], unit[k]]), 0, 0) for k in range(4)]
+    is_leaders, owners = np.arange(12) < 4, [None] * 4 + [0] * 8
+    ends, budget = ([0] * 12, [1] * 12, [True] * 12), (1.0 * is_leaders, 1, 1)
+    return enumeration.Spec(*ends, owners, cost, [-cost * ~is_leaders], [rows], [budget])
+
+
+@pytest.mark.parametrize("core", [1, 300])
+def test_surcharges_lead_away_from_offers_that_the_follower_spoils(core, monkeypatch):
+    monkeypatch.setattr(learned_costs, "_FIRST_CORE", core)
+    spec = hiring()
+    with without("sign_fixing", "dominance"):
+        found = points_of(["learned_costs"], problem_of(spec)[0])
+    assert (found[0][1], found[-1][1]) == (41, enumeration.optimum(spec))
+
+
 def test_rounding_keeps_within_the_budget():
     spec = interdiction(1, items=12)
     problem, order = problem_of(spec)
@@ -141,6 +160,7 @@ def test_each_can_be_switched_off(name, monkeypatch):
         monkeypatch.setattr(heuristic, "run", lambda _, name=heuristic.name: acted.add(name))
     models = [cases.high_point_trap(x=cases.REAL), build(interdiction(1, items=14, knapsacks=2))]
     models.append(build(structured("knockouts", 1)[0]))
+    models.append(build(hiring()))
     with without(name, "settled_choices"):
         for m in models:
             solve(m)
