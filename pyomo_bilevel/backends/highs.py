@@ -34,9 +34,9 @@ _ERROR = highspy.HighsStatus.kError
 # Each option's value for small programs, for Effort.ROUND and for Effort.FULL.
 _BY_EFFORT = {
     "mip_heuristic_run_feasibility_jump": (False, False, True),
-    "mip_heuristic_run_rins": (False, False, True),
-    "mip_heuristic_run_rens": (False, False, True),
-    "mip_heuristic_run_root_reduced_cost": (False, False, True),
+    "mip_heuristic_run_rins": (False, True, True),
+    "mip_heuristic_run_rens": (False, True, True),
+    "mip_heuristic_run_root_reduced_cost": (False, True, True),
     "mip_allow_restart": (False, False, True),
     "mip_detect_symmetry": (False, True, True),
     "mip_pscost_minreliable": (0, 2, 8),
