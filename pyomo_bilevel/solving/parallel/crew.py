@@ -38,6 +38,7 @@ logger = logging.getLogger("pyomo.bilevel")
 _HEAD_START_SECONDS = 0.2
 _LEASE_SECONDS = 5.0
 _SECONDS_TO_STARVE, _SECONDS_TO_STOP, _SECONDS_TO_RECOUNT = 0.1, 0.3, 2.0
+_MOST_SECONDS_TO_DIVIDE = 3.0
 _HOLD_SECONDS, _CALLS_PER_SECOND = 0.05, 150
 _MOST_FAILURES_EACH = 3
 # A method's job is offered to the workers once it has this much of the leading method's weight.
@@ -71,6 +72,7 @@ class Crew:
         self._workers: dict[str, _Worker] = {}
         self._dismissed: set[str] = set()
         self._name, self._numbers, self._finished = uuid.uuid4().hex, itertools.count(1), 0
+        self._began, self._patience = time.perf_counter(), _SECONDS_TO_STARVE
         self._is_over = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
 
@@ -96,6 +98,10 @@ class Crew:
     ) -> Iterator[None]:
         job = search.share = Job(search, _brief(search)._replace(on_parts=body), take)
         job.weight = float(method_at_work() == self._search.choice.method and not self._jobs)
+        if job.weight:
+            # A problem that was slow to prepare is slow to give its first part too.
+            expected = 2 * (time.perf_counter() - self._began)
+            self._patience = _SECONDS_TO_STARVE + min(expected, _MOST_SECONDS_TO_DIVIDE)
         self._jobs[next(self._numbers)] = job
         try:
             yield
@@ -171,7 +177,7 @@ class Crew:
         return list(self._jobs.copy().values())
 
     def _has_starving_worker(self) -> bool:
-        since, workers = time.perf_counter() - _SECONDS_TO_STARVE, self._workers.copy()
+        since, workers = time.perf_counter() - self._patience, self._workers.copy()
         names = self.idle_workers[:1] if self.spare_work else []
         return any(
             name in workers and workers[name].busy_at < since and name not in self._spares
