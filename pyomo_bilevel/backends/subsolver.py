@@ -50,8 +50,8 @@ class Subsolver:
         self.backend = backend
         self.deadline = deadline
         self.counts: Counter[str] = Counter()
-        self.queue: list[object] = []
-        """Long solves that wait for one another. Forks share it."""
+        self.queue: list[work.Task | None] = []
+        """The tasks with long solves that wait for one another. Forks share it."""
         self._reserve = 0.0
         self._for_cones: Backend | None = None
         self._was_asked: Program | None = None

@@ -3,7 +3,7 @@
 Any feasible reply gives a valid cut. So a solve may stop at a reply that already refutes the
 leader's choice, or that is proved within the user's `follower_gap`. Easy followers are solved to
 the end regardless, since optimal replies give the strongest cuts. Until there is a point to refute
-choices with, hard solves queue up, so that the first one ends sooner.
+choices with, hard solves queue up and give their turns to the first, so that it ends sooner.
 """
 
 from __future__ import annotations
@@ -26,7 +26,6 @@ from pyomo_bilevel.tasks import work
 LONG_SOLVES = "milliseconds in long follower solves"
 _WORK_TO_FINISH = 0.05
 _LONG_SECONDS = 0.3
-_WORK_OF_WAITING = 0.02
 _MARGIN = 1e-6
 
 
@@ -61,9 +60,14 @@ class Refutation:
 
 class _Watch(Watcher):
     def __init__(
-        self, program: Program, gap: float, enough: Limit, known: Floats | None, queue: list[object]
+        self,
+        program: Program,
+        gap: float,
+        enough: Limit,
+        known: Floats | None,
+        queue: list[work.Task | None],
     ) -> None:
-        self._queue = queue
+        self._queue, self._task = queue, work.current()
         self._program, self._gap, self._enough = program, gap, enough
         self._may_stop_at = work.done_so_far() + _WORK_TO_FINISH
         self.point, self._bound, self.has_stopped = known, -math.inf, False
@@ -86,9 +90,9 @@ class _Watch(Watcher):
     def show_bound(self, bound: float) -> None:
         self._bound = max(self._bound, bound)
         while work.done_so_far() >= self._may_stop_at and self._enough() == -math.inf:
-            if self not in self._queue:
-                self._queue.append(self)
-            if self._queue[0] is self or work.must_stop(_WORK_OF_WAITING):
+            if self._task not in self._queue:
+                self._queue.append(self._task)
+            if self._queue[0] is self._task or work.must_stop_behind(self._queue[0]):
                 break
 
     def show_point(self, point: Floats) -> None:
@@ -111,7 +115,6 @@ def good_reply(
 ) -> Found:
     """To a bounded linear program: optimal, within `gap`, or at a cost of at most `enough`."""
     started, queue = time.thread_time(), subsolver.queue
-    watch = None
     try:
         if not ((gap or enough) and program.integer.any()):
             return Found(subsolver.solve(program).point)
@@ -122,8 +125,8 @@ def good_reply(
     except TimeUp:
         raise TimeUp from None
     finally:
-        if watch in queue:
-            queue.remove(watch)
+        if (task := work.current()) in queue:
+            queue.remove(task)
         if (seconds := time.thread_time() - started) > _LONG_SECONDS:
             subsolver.counts[LONG_SOLVES] += int(1000 * seconds)
 

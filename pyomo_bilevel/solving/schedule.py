@@ -219,7 +219,8 @@ class Schedule:
             entry.gain += _FIRST_GAIN
         entry.effort += used
         # The first turn goes into looking at the problem.
-        entry.clock += used / max(self._weight_at_home(entry), float(not before))
+        lent = sum(self._weight(e) for e in self._entries if e.task.behind is task)
+        entry.clock += used / max(self._weight_at_home(entry) + lent, float(not before))
 
     def _run_errands(self) -> None:
         while True:

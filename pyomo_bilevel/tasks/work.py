@@ -29,6 +29,7 @@ _POLL_SECONDS, _NAP_SECONDS = 0.02, 0.002
 _SECONDS_TO_CANCEL = 0.25
 _SECONDS_TO_ABANDON = 0.45
 _SECONDS_TO_UNWIND = 0.15
+_WORK_OF_WAITING = 0.02
 
 
 class Stopped(Exception):
@@ -43,6 +44,8 @@ class Task:
         self.error: BaseException | None = None
         self.belongings: dict[object, Any] = {}
         """What others keep for each task, such as its own solver."""
+        self.behind: Task | None = None
+        """The one that it is waiting for, and lends its weight to."""
         self._body, self.parent = body, parent
         self._turn_ends, self._budget_ends, self._is_cancelled = 0.0, math.inf, False
         self._go = threading.Semaphore(0)
@@ -149,6 +152,17 @@ def must_stop(work: float) -> bool:
         task._mailbox.put(None)
         task._go.acquire()
     return task._is_cancelled or task.work >= task._budget_ends
+
+
+def must_stop_behind(other: Task | None) -> bool:
+    """As `must_stop`, for a task that only waits for another one."""
+    if (task := _current.get()) is None:
+        return False
+    task.behind = other
+    try:
+        return must_stop(_WORK_OF_WAITING)
+    finally:
+        task.behind = None
 
 
 def spend(work: float) -> None:

@@ -123,6 +123,35 @@ def test_the_method_that_closes_the_gap_gets_more(monkeypatch):
     assert spent["stalled"] < 4 * spent["closing"]
 
 
+def test_a_waiting_task_lends_its_weight(monkeypatch):
+    spent, tasks = {"leader": 0, "awaited": 0}, []
+
+    def leader(self, search):
+        search.add_rival(awaited, 0.01)
+        search.add_rival(waiter, 10.0)
+        while spent["awaited"] < 200:
+            spent["leader"] += bool(tasks)
+            work.spend(1e-2)
+        search.raise_bound(math.inf)
+
+    def awaited():
+        tasks.append(work.current())
+        while True:
+            spent["awaited"] += 1
+            work.spend(1e-2)
+
+    def waiter():
+        while not work.must_stop_behind(tasks[0] if tasks else None):
+            pass
+
+    for method in METHODS:
+        monkeypatch.setattr(method, "share", 0)
+    monkeypatch.setattr(BranchAndCut, "run", leader)
+    solve(build(interdiction(1)))
+    # On its own share, the leader would get a hundred times as much.
+    assert spent["awaited"] >= 200 > spent["leader"]
+
+
 @pytest.mark.parametrize("policy", ["optimistic", "pessimistic"])
 def test_a_point_comes_before_the_conditions_and_the_log_goes_on(policy, monkeypatch, capsys):
     """The preparation never reaches a checkpoint, and is left behind."""
