@@ -19,7 +19,7 @@ from pyomo_bilevel.heuristics.base import Heuristic, Trial, Trials, patience
 from pyomo_bilevel.heuristics.simple_choices import some_point
 from pyomo_bilevel.problem.problem import Problem
 from pyomo_bilevel.problem.program import Program
-from pyomo_bilevel.problem.sparse import Floats, marked, sum_by
+from pyomo_bilevel.problem.sparse import Floats, marked
 from pyomo_bilevel.search.state import Boost, Search
 from pyomo_bilevel.settings import tolerances
 from pyomo_bilevel.tasks import work
@@ -49,10 +49,12 @@ class LearnedCosts(Heuristic):
 
     def applies(self, search: Search) -> bool:
         problem, program = search.problem, search.problem.program
+        if not super().applies(search) or search.options.mip_solver is not None:
+            return False
         # Without costs of its own, the leader would be indifferent among most of its choices.
-        is_fit = program.cost[problem.leader_columns].any() and not program.nonlinear.any()
-        is_fit &= program.integer[problem.linking].all() and _has_linking_equations(problem)
-        return super().applies(search) and bool(is_fit) and search.options.mip_solver is None
+        if not program.cost[problem.leader_columns].any() or program.nonlinear.any():
+            return False
+        return bool(program.integer[problem.linking].all()) and _has_linking_equations(problem)
 
     def run(self, search: Search) -> None:
         learner = _Learner(Trials.of(search))
@@ -114,8 +116,7 @@ class _Learner:
         vertex = self._subsolver.guess_linear(lp)
         if vertex is None or (duals := self._subsolver.row_duals(lp)) is None:
             return None
-        prices = sum_by(matrix.columns, matrix.values * duals[matrix.rows], program.width)
-        sizes, vertex = np.abs(program.cost - prices), program.rounded(vertex)
+        sizes, vertex = np.abs(program.cost - matrix.transposed() @ duals), program.rounded(vertex)
         may_go = program.integer & (sizes > tolerances.FEASIBILITY)
         if best is not None:
             may_go &= vertex == best.answered
